@@ -1,0 +1,45 @@
+"""Every test runs on MPI.COMM_WORLD; test_ranks.py repeats the suite on 2 and 3 ranks."""
+
+import faulthandler
+import gc
+import os
+import sys
+from pathlib import Path
+
+# The suite's processes share the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from mpi4py import MPI
+
+import pytest
+
+TIME_LIMIT = 300
+
+
+def pytest_configure(config):
+    # Output is not captured yet, so this is the real stream.
+    config.stderr_copy = os.dup(sys.stderr.fileno())
+
+
+@pytest.fixture(autouse=True)
+def _keep_ranks_in_step(request):
+    """End a rank that hangs, and run the collective destructors at the same point on all."""
+    if MPI.COMM_WORLD.size > 1:
+        faulthandler.dump_traceback_later(TIME_LIMIT, exit=True, file=request.config.stderr_copy)
+    yield
+    if MPI.COMM_WORLD.size > 1:
+        gc.collect(1)
+        MPI.COMM_WORLD.Barrier()
+        faulthandler.cancel_dump_traceback_later()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _collect_only_between_tests():
+    if MPI.COMM_WORLD.size > 1:
+        gc.disable()
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A temporary directory that is the same on all ranks."""
+    return Path(MPI.COMM_WORLD.bcast(tmp_path))

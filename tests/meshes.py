@@ -1,0 +1,80 @@
+"""Small meshes for the tests. Generated arrays are cached; each call gives a new Mesh."""
+
+from functools import cache
+
+from mpi4py import MPI
+
+import basix.ufl
+import gmsh
+import numpy as np
+from dolfinx import fem, mesh
+
+WORLD = MPI.COMM_WORLD
+
+
+def from_arrays(x, cells, comm=WORLD, dtype=np.float64, partitioner=None):
+    """A simplex mesh from arrays that every rank holds."""
+    name = ["interval", "triangle", "tetrahedron"][np.shape(cells)[1] - 2]
+    element = basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],), dtype=dtype)
+    keep = slice(None) if comm.rank == 0 else slice(0)
+    return mesh.create_mesh(comm, np.array(cells)[keep], element, x[keep], partitioner)
+
+
+def generate(build, dim, h):
+    """Vertices and cells of what ``build(gmsh.model.occ)`` draws; ``h`` may depend on x, y, z."""
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        build(gmsh.model.occ)
+        gmsh.model.occ.synchronize()
+        if callable(h):
+            gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+            gmsh.model.mesh.setSizeCallback(lambda dim, tag, x, y, z, size: h(x, y, z))
+        else:
+            gmsh.option.setNumber("Mesh.MeshSizeMin", h)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", h)
+        gmsh.model.mesh.generate(dim)
+        tags, x, _ = gmsh.model.mesh.getNodes()
+        used, cells = np.unique(gmsh.model.mesh.getElements(dim)[2][0], return_inverse=True)
+    finally:
+        gmsh.finalize()
+    order = np.argsort(tags)
+    x = x.reshape(-1, 3)[order[np.searchsorted(tags[order], used)], :dim]
+    return x, cells.reshape(-1, dim + 1)
+
+
+@cache
+def ball_arrays(dim, h):
+    if dim == 1:
+        n = round(2 / h)
+        return np.linspace(-1, 1, n + 1)[:, None], np.arange(n)[:, None] + [0, 1]
+    if dim == 2:
+        return generate(lambda occ: occ.addDisk(0, 0, 0, 1, 1), 2, h)
+    return generate(lambda occ: occ.addSphere(0, 0, 0, 1), 3, h)
+
+
+@cache
+def polygon_arrays(corners, h):
+    def build(occ):
+        points = [occ.addPoint(x, y, 0) for x, y in corners]
+        lines = [occ.addLine(points[i - 1], points[i]) for i in range(len(points))]
+        occ.addPlaneSurface([occ.addCurveLoop(lines)])
+
+    return generate(build, 2, h)
+
+
+SQUARE = ((-1, -1), (1, -1), (1, 1), (-1, 1))
+L_SHAPE = ((-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1))
+
+
+def ball(dim, h, comm=WORLD):
+    """The unit interval, disc or ball about the origin."""
+    return from_arrays(*ball_arrays(dim, h), comm)
+
+
+def polygon(corners, h, comm=WORLD):
+    return from_arrays(*polygon_arrays(corners, h), comm)
+
+
+def p1(msh):
+    return fem.functionspace(msh, ("Lagrange", 1))
