@@ -4,5 +4,24 @@ The names in ``__all__`` are the public interface. The submodules are private.
 """
 
 from dolfinx_gofd import _requirements  # noqa: F401
+from dolfinx_gofd.adapt.loop import solve_adaptive
+from dolfinx_gofd.adapt.move import move_mesh
+from dolfinx_gofd.exact import BallSolution, l2_error, max_error
+from dolfinx_gofd.operator import FractionalLaplacian
+from dolfinx_gofd.solvers.eigen import EigenProblem
+from dolfinx_gofd.solvers.krylov import ConvergenceError
+from dolfinx_gofd.solvers.linear import LinearProblem
+from dolfinx_gofd.solvers.nonlinear import NonlinearProblem
 
-__all__: list[str] = []
+__all__ = [
+    "BallSolution",
+    "ConvergenceError",
+    "EigenProblem",
+    "FractionalLaplacian",
+    "LinearProblem",
+    "NonlinearProblem",
+    "l2_error",
+    "max_error",
+    "move_mesh",
+    "solve_adaptive",
+]

@@ -1,8 +1,9 @@
 """MPI helpers: errors that reach every rank, logging that speaks once, and row exchange."""
 
 import logging
+import math
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -63,22 +64,20 @@ def lasting_communicator(comm: MPI.Intracomm) -> MPI.Intracomm:
     return _duplicates[-1]
 
 
-def send_rows(comm: MPI.Comm, destinations: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Send row ``i`` of each array to rank ``destinations[i]``. Collective.
+def plan_exchange(comm: MPI.Comm, destinations: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A collective function that sends row ``i`` of an array to rank ``destinations[i]``.
 
-    Returns:
-        The rows received, in the order of the senders' ranks.
+    It returns the rows received, in the order of the senders' ranks. Collective.
     """
-    if comm.size == 1:
-        return list(arrays)
     order = np.argsort(destinations, kind="stable")
     sent = np.bincount(destinations, minlength=comm.size)
     received = np.empty_like(sent)
     comm.Alltoall(sent, received)
-    results = []
-    for array in arrays:
-        width = int(np.prod(array.shape[1:]))
-        result = np.empty((received.sum(), *array.shape[1:]), array.dtype)
-        comm.Alltoallv([array[order], sent * width], [result, received * width])
-        results.append(result)
-    return results
+
+    def exchange(rows: np.ndarray) -> np.ndarray:
+        width = math.prod(rows.shape[1:])
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        comm.Alltoallv([rows[order], sent * width], [result, received * width])
+        return result
+
+    return exchange

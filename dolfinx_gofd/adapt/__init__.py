@@ -1,0 +1,1 @@
+"""Mesh adaptation by the moving mesh PDE (MMPDE) method."""

@@ -1,0 +1,146 @@
+"""The adaptive loop: solve, move the mesh, and solve again."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem, mesh
+
+from dolfinx_gofd import checks
+from dolfinx_gofd.adapt.move import carry, move_mesh, require_flow_arguments
+from dolfinx_gofd.assembly import create_function
+from dolfinx_gofd.operator import FractionalLaplacian
+from dolfinx_gofd.overlay.simplices import Simplices
+from dolfinx_gofd.overlay.spacing import height_quantile, spacing_for_points
+from dolfinx_gofd.parallel import log
+from dolfinx_gofd.solvers.linear import LinearProblem
+from dolfinx_gofd.solvers.load import Source
+
+# By dimension: the spacing as a multiple of the median height of the cells at the boundary.
+_SPACING_FACTOR = {1: 1.0, 2: 1.0, 3: 1.0}
+# The grid stops growing when the domain holds more points than both of these.
+_POINTS_PER_CELL = 100
+_AFFORDABLE_POINTS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Round:
+    """The record of one round.
+
+    Attributes:
+        cells: The number of cells.
+        grid: The shape of the overlay grid.
+        spacing: Its spacing.
+        iterations: The number of CG iterations.
+        time: Seconds for the round's mesh movement and solve.
+    """
+
+    cells: int
+    grid: tuple[int, ...]
+    spacing: float
+    iterations: int
+    time: float
+
+
+@dataclass(frozen=True)
+class AdaptiveSolution:
+    """What ``solve_adaptive`` returns.
+
+    Attributes:
+        u: The solution on the last mesh.
+        history: A record of each round.
+    """
+
+    u: fem.Function
+    history: list[Round]
+
+
+def solve_adaptive(
+    V: fem.FunctionSpace,
+    s: float,
+    f: Source,
+    *,
+    rounds: int = 5,
+    boundary: str = "fixed",
+    tau: float = 0.01,
+    end_time: float = 1.0,
+    spacing: str | float = "auto",
+    fft: str = "gathered",
+    petsc_options: Mapping[str, Any] | None = None,
+) -> AdaptiveSolution:
+    """Solve (-Δ)^s u = f, with u = 0 outside, on a mesh that moves to fit u. Collective.
+
+    The first round solves on the mesh of ``V``, which is not changed. Each further round moves
+    the mesh, and solves again from the last solution.
+
+    Args:
+        V: A scalar P1 space.
+        s: The order.
+        f: The source, as for ``LinearProblem``. Functions in it are carried to each new mesh
+            by their values at the vertices of ``V``.
+        rounds: The number of solves.
+        boundary: As for ``move_mesh``.
+        tau: As for ``move_mesh``.
+        end_time: As for ``move_mesh``.
+        spacing: As for ``FractionalLaplacian``, except that on a moved mesh ``"auto"`` follows
+            the typical height of the cells at the boundary.
+        fft: As for ``FractionalLaplacian``.
+        petsc_options: As for ``LinearProblem``.
+    """
+    checks.require_count("rounds", rounds, 1)
+    require_flow_arguments(boundary, tau, end_time)
+    options = {"ksp_initial_guess_nonzero": True, **(petsc_options or {})}
+    u, source, length = None, f, spacing
+    history: list[Round] = []
+    for number in range(1, rounds + 1):
+        start, W = time.perf_counter(), V
+        if u is not None:
+            msh = move_mesh(u, boundary=boundary, tau=tau, end_time=end_time)
+            W = fem.functionspace(msh, V.ufl_element())
+            u, source = carry(u, W), _carry_source(f, V, W)
+            length = _boundary_layer_spacing(Simplices(W)) if spacing == "auto" else spacing
+        with (
+            FractionalLaplacian(W, s, spacing=length, fft=fft) as op,
+            LinearProblem(
+                op, source, u=u, preconditioner="multilevel", petsc_options=options
+            ) as problem,
+        ):
+            u = problem.solve()
+            iterations = problem.solver.getIterationNumber()
+        comm, cells = W.mesh.comm, _count_cells(W.mesh)
+        seconds = max(comm.allgather(time.perf_counter() - start))
+        history.append(Round(cells, op.grid.shape, op.grid.spacing, iterations, seconds))
+        log(comm, f"Round {number} of {rounds}: {iterations} iterations, {seconds:.2f} s")
+    return AdaptiveSolution(u, history)
+
+
+def _count_cells(msh: mesh.Mesh) -> int:
+    return msh.topology.index_map(msh.topology.dim).size_global
+
+
+def _boundary_layer_spacing(simplices: Simplices) -> float:
+    """The grid's own error comes from the boundary layer, so it must shrink as that does."""
+    outer = simplices.on_boundary[simplices.cells].any(axis=1)
+    wanted = _SPACING_FACTOR[simplices.dim] * height_quantile(simplices, 0.5, outer)
+    budget = max(_POINTS_PER_CELL * _count_cells(simplices.V.mesh), _AFFORDABLE_POINTS)
+    return max(wanted, spacing_for_points(simplices, budget))
+
+
+def _carry_source(f: Source, V: fem.FunctionSpace, W: fem.FunctionSpace) -> Source:
+    """The source, which was given on the mesh of ``V``, on that of ``W``."""
+    if checks.is_scalar(f) or not isinstance(f, ufl.core.expr.Expr):
+        return f
+    mapping = {}
+    for quantity in ufl.algorithms.extract_type(f, ufl.classes.GeometricQuantity):
+        mapping[quantity] = type(quantity)(W.mesh)
+    for constant in ufl.algorithms.analysis.extract_constants(f):
+        mapping[constant] = fem.Constant(W.mesh, constant.value)
+    for function in ufl.algorithms.extract_coefficients(f):
+        if function.ufl_shape:
+            raise ValueError("f may hold only scalar Functions here. Interpolate it into V first.")
+        nodal = create_function(V)
+        nodal.interpolate(function)
+        mapping[function] = carry(nodal, W)
+    return ufl.replace(f, mapping)

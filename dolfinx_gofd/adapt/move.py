@@ -1,0 +1,153 @@
+"""One MMPDE step on a DOLFINx mesh. The mesh is gathered, and moved on the first rank."""
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.spatial import KDTree
+
+from dolfinx_gofd import checks
+from dolfinx_gofd.adapt.flow import integrate_flow
+from dolfinx_gofd.adapt.geometry import (
+    Locator,
+    basis_gradients,
+    find_neighbours,
+    mean_at_vertices,
+)
+from dolfinx_gofd.adapt.hessian import recover_hessians
+from dolfinx_gofd.adapt.metric import absolute, compute_metric
+from dolfinx_gofd.assembly import assign, create_function
+from dolfinx_gofd.linalg import timer
+from dolfinx_gofd.overlay.simplices import Simplices
+from dolfinx_gofd.parallel import errors_shared, log
+
+
+def move_mesh(
+    u: fem.Function, *, boundary: str = "fixed", tau: float = 0.01, end_time: float = 1.0
+) -> mesh.Mesh:
+    """A new mesh whose vertices have moved to where ``u`` is most curved. Collective.
+
+    ``u`` and its mesh are not changed. The new mesh shares their topology, so MeshTags serve
+    both, and follow their entities as these move. Its cells are straight.
+
+    Args:
+        u: A Function in a scalar P1 space.
+        boundary: ``"fixed"`` holds all boundary vertices. ``"slide"`` lets them move along the
+            boundary, except at corners and on ridges.
+        tau: The time scale of the moving mesh equation, on the domain scaled to unit volume.
+        end_time: The time to which it is integrated. By default the mesh comes to rest.
+    """
+    require_flow_arguments(boundary, tau, end_time)
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
+    simplices = Simplices(u.function_space)
+    checks.require_finite(simplices.comm, "u", u.x.array[: simplices.owned])
+    with timer("mesh movement"):
+        whole = _WholeMesh(simplices)
+        values, moves = whole.gather(u.x.array), None
+        with errors_shared(simplices.comm):
+            if simplices.comm.rank == 0:
+                metric = _fit_metric(whole.x, whole.cells, values, whole.rounding)
+                slide = boundary == "slide"
+                x, energies = integrate_flow(whole.x, whole.cells, metric, end_time / tau, slide)
+                moves = (x - whole.x) * whole.length @ simplices.axes
+                log(
+                    simplices.comm,
+                    f"Moved the mesh in {len(energies) - 1} steps; its energy fell by "
+                    f"{1 - energies[-1] / energies[0]:.1%}",
+                )
+        return _with_vertices(simplices, simplices.x + whole.scatter(moves))
+
+
+def require_flow_arguments(boundary: str, tau: float, end_time: float) -> None:
+    """Raise unless these are valid arguments of ``move_mesh``."""
+    checks.require_choice("boundary", boundary, ("fixed", "slide"))
+    checks.require_positive("tau", tau)
+    checks.require_positive("end_time", end_time)
+
+
+def carry(u: fem.Function, V: fem.FunctionSpace) -> fem.Function:
+    """A P1 Function, interpolated into the P1 space of a moved copy of its mesh. Collective."""
+    old, new = Simplices(u.function_space), Simplices(V)
+    whole = _WholeMesh(old)
+    values, points = whole.gather(u.x.array), whole.gather(old.in_plane(new.x) / whole.length)
+    if old.comm.rank == 0:
+        x, cells = whole.x, whole.cells
+        locator = Locator(x, cells, basis_gradients(x, cells)[0], find_neighbours(cells))
+        homes, weights = locator.locate(points, locator.cell_of_vertex[KDTree(x).query(points)[1]])
+        values = (weights * values[cells[homes]]).sum(axis=1)
+    result = create_function(V, u.name)
+    assign(result, whole.scatter(values)[: new.owned])
+    return result
+
+
+def _fit_metric(x: np.ndarray, cells: np.ndarray, values: np.ndarray, rounding: float) -> np.ndarray:
+    """The metric at the vertices."""
+    values = values / (np.abs(values).max() or 1)
+    parts = [values.real, values.imag] if values.imag.any() else [values.real]
+    # The metric has no scale, so it would turn a linear function's rounding into a mesh.
+    hessians = [recover_hessians(x, cells, part.astype(float), 100 * rounding) for part in parts]
+    curvatures = np.sum([absolute(H[cells].mean(axis=1)) for H in hessians], axis=0)
+    volumes = basis_gradients(x, cells)[1]
+    return mean_at_vertices(cells, compute_metric(curvatures, volumes), volumes, len(x))
+
+
+class _WholeMesh:
+    """The mesh on the first rank, scaled to unit volume, in an order that no partition changes."""
+
+    def __init__(self, simplices: Simplices) -> None:
+        self._simplices, comm = simplices, simplices.comm
+        x = simplices.in_plane(simplices.x)
+        # Rounding of the coordinates shows in the values of an interpolated function.
+        lower, upper = simplices.bounds(simplices.x)
+        self.rounding = simplices.rounding * max(np.abs([lower, upper]).max() / np.max(upper - lower), 1)
+        self._order = slice(None)
+        x = self.gather(x)
+        cells = comm.gather(simplices.numbers[simplices.cells])
+        self.length = 1.0
+        if comm.rank == 0:
+            self._order = np.lexsort(x.T)
+            cells = np.sort(np.argsort(self._order)[np.concatenate(cells)], axis=1)
+            self.cells = cells[np.lexsort(cells.T)]
+            volumes = basis_gradients(x[self._order], self.cells)[1]
+            self.cells[volumes < 0, :2] = self.cells[volumes < 0, 1::-1]
+            self.length = np.abs(volumes).sum() ** (1 / simplices.dim)
+            self.x = x[self._order] / self.length
+        self.length = comm.bcast(self.length)
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Vertex values in the whole mesh's order on the first rank; empty elsewhere."""
+        pieces = self._simplices.comm.gather(values[: self._simplices.owned])
+        return values[:0] if pieces is None else np.concatenate(pieces)[self._order]
+
+    def scatter(self, values: np.ndarray | None) -> np.ndarray:
+        """The first rank's vertex values, at each rank's own vertices and ghosts."""
+        comm = self._simplices.comm
+        wanted, pieces = comm.gather(self._simplices.numbers), None
+        if wanted is not None and values is not None:
+            by_number = np.empty_like(values)
+            by_number[self._order] = values
+            pieces = [by_number[numbers] for numbers in wanted]
+        return comm.scatter(pieces)
+
+
+def _with_vertices(simplices: Simplices, x: np.ndarray) -> mesh.Mesh:
+    """A mesh with the same topology, and straight cells between the vertices ``x``."""
+    old = simplices.V.mesh
+    element, geometry = old.ufl_domain().ufl_coordinate_element(), old.geometry
+    reference = element.basix_element.points
+    barycentric = np.column_stack([1 - reference.sum(axis=1), reference])
+    nodes = geometry.x.copy()
+    nodes[geometry.dofmaps[0]] = barycentric @ x[simplices.V.dofmap.list]
+    moved = mesh.create_geometry(
+        geometry.index_map(),
+        geometry.dofmaps[0],
+        geometry.cmaps[0],
+        np.ascontiguousarray(nodes[:, : geometry.dim]),
+        geometry.input_global_indices,
+    )
+    # DOLFINx has no public way to join a topology and a geometry. A mesh built afresh might
+    # number its facets differently, and the user's tags would silently point elsewhere.
+    core = old._cpp_object
+    new = mesh.Mesh(type(core)(old.comm, core.topology, moved._cpp_object), ufl.Mesh(element))
+    new.name = old.name
+    return new

@@ -1,0 +1,1 @@
+"""The uniform grid and the operator on it. Nothing here knows of DOLFINx or PETSc."""

@@ -1,0 +1,71 @@
+"""A uniform box of points in space, and its division among ranks."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A uniform grid, whose points are numbered with the last axis running fastest.
+
+    Attributes:
+        origin: The first point, shape ``(3,)``.
+        axes: Orthonormal directions of the grid lines, shape ``(d, 3)``.
+        spacing: Distance between neighbouring points.
+        shape: Number of points along each axis.
+    """
+
+    origin: np.ndarray
+    axes: np.ndarray
+    spacing: float
+    shape: tuple[int, ...]
+
+    def coordinates(self, points: np.ndarray | None = None) -> np.ndarray:
+        """Coordinates, shape ``(3, n)``, of the points with the given numbers (default: all)."""
+        if points is None:
+            points = np.arange(math.prod(self.shape))
+        return from_indices(self, np.array(np.unravel_index(points, self.shape)))
+
+
+def covering_grid(
+    centre: np.ndarray, axes: np.ndarray, extent: np.ndarray, spacing: float
+) -> Grid:
+    """The smallest grid, centred on a box with sides ``extent`` along ``axes``, that covers it.
+
+    Where the spacing divides a side the grid ends on the box, so it meets the vertices of a
+    structured mesh.
+    """
+    # The slack keeps rounding in the spacing from adding a point.
+    shape = tuple(max(math.ceil(side / spacing - 0.01), 1) + 1 for side in extent)
+    return Grid(centre - spacing * (np.array(shape, float) - 1) / 2 @ axes, axes, spacing, shape)
+
+
+def padded_grid(grid: Grid, margin: int) -> Grid:
+    """The grid with ``margin`` more points on every side."""
+    origin = grid.origin - margin * grid.spacing * grid.axes.sum(axis=0)
+    return replace(grid, origin=origin, shape=tuple(n + 2 * margin for n in grid.shape))
+
+
+def to_indices(grid: Grid, x: np.ndarray) -> np.ndarray:
+    """Fractional grid indices, shape ``(n, d)``, of points ``x`` of shape ``(n, 3)``."""
+    return (x - grid.origin) @ grid.axes.T / grid.spacing
+
+
+def from_indices(grid: Grid, indices: np.ndarray) -> np.ndarray:
+    """Coordinates, shape ``(3, n)``, of fractional grid indices of shape ``(d, n)``."""
+    x = (grid.spacing * grid.axes.T) @ indices
+    x += grid.origin[:, None]
+    return x
+
+
+def split_evenly(count: int, parts: int) -> np.ndarray:
+    """Offsets of ``parts`` consecutive ranges, the longer ones first, that cover ``count``."""
+    part = np.arange(parts + 1)
+    return part * (count // parts) + np.minimum(part, count % parts)
+
+
+def slab_offsets(shape: tuple[int, ...], ranks: int) -> np.ndarray:
+    """The first point of each rank's slab, cut across the first axis, then the point count."""
+    return split_evenly(shape[0], ranks) * math.prod(shape[1:])

@@ -1,0 +1,72 @@
+"""Explicit pieces of A_FD: its nearest-neighbour part, and its energy on small patches."""
+
+import itertools
+import math
+
+import numba
+import numpy as np
+
+from dolfinx_gofd.lattice.stencil import compute_stencil
+
+
+def truncated_rows(
+    s: float, shape: tuple[int, ...], pattern: str, first: int, rows: np.ndarray, index_type: type
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """CSR arrays of the entries of A_FD that couple neighbouring points.
+
+    Args:
+        s: The fractional order.
+        shape: The grid's shape.
+        pattern: ``"box"`` for all 3^d neighbours, or ``"star"`` for the 2d + 1 along the axes.
+        first: The number of the slab's first point.
+        rows: A mask over the slab. The other rows stay empty.
+        index_type: The integer type of the result.
+    """
+    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=len(shape))))
+    if pattern == "star":
+        offsets = offsets[np.abs(offsets).sum(axis=1) <= 1]
+    entries = compute_stencil(s, (2,) * len(shape))[tuple(np.abs(offsets).T)]
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+
+    points = first + np.flatnonzero(rows)
+    exists = np.ones((len(points), len(offsets)), bool)
+    for index, size, steps in zip(np.unravel_index(points, shape), shape, offsets.T, strict=True):
+        exists[index == 0] &= steps >= 0
+        exists[index == size - 1] &= steps <= 0
+    starts = np.zeros(len(rows) + 1, index_type)
+    starts[1:][rows] = exists.sum(axis=1)
+    columns = points.astype(index_type)[:, None] + (offsets @ strides).astype(index_type)
+    values = np.broadcast_to(entries, exists.shape)
+    return starts.cumsum(dtype=index_type), columns[exists], values[exists]
+
+
+def patch_energies(
+    s: float, shape: tuple[int, ...], starts: np.ndarray, points: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """wᵀ A_FD w for each sparse grid vector w, given as CSR rows. Quadratic in their lengths."""
+    if not len(points):
+        return np.zeros(len(starts) - 1)
+    indices = np.zeros((len(points), 3), np.int32)
+    indices[:, : len(shape)] = np.transpose(np.unravel_index(points, shape))
+    used = starts[:-1][np.diff(starts) > 0]
+    widths = (np.maximum.reduceat(indices, used) - np.minimum.reduceat(indices, used)).max(axis=0)
+    stencil = compute_stencil(s, widths[: len(shape)] + 1).reshape(widths + 1)
+    return _quadratic_forms(stencil, starts, indices, values)
+
+
+@numba.njit(cache=True)
+def _quadratic_forms(
+    stencil: np.ndarray, starts: np.ndarray, indices: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    energies = np.zeros(len(starts) - 1)
+    for row in range(len(energies)):
+        for m in range(starts[row], starts[row + 1]):
+            i, j, k = indices[m]
+            total = stencil[0, 0, 0] * values[m] / 2
+            for n in range(starts[row], m):
+                total += (
+                    stencil[abs(indices[n, 0] - i), abs(indices[n, 1] - j), abs(indices[n, 2] - k)]
+                    * values[n]
+                )
+            energies[row] += 2 * values[m] * total
+    return energies

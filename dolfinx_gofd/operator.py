@@ -1,0 +1,153 @@
+"""The fractional Laplacian on a P1 space."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd.assembly import assign, create_function, scalar_type
+from dolfinx_gofd.checks import require_choice, require_finite, require_function, require_order
+from dolfinx_gofd.discretisation import Discretisation
+from dolfinx_gofd.lattice.grid import Grid
+from dolfinx_gofd.linalg import Owner, create_shell, multiply
+from dolfinx_gofd.overlay.stabilisation import create_interpolation
+
+
+class FractionalLaplacian(Owner):
+    """The integral fractional Laplacian (-Δ)^s, with symbol |ξ|^2s, on the domain of a mesh.
+
+    Construction and all methods are collective. The operator keeps the geometry that the mesh
+    has now. It owns its matrices, which last until ``destroy`` or the end of a ``with`` block.
+
+    Args:
+        V: A scalar P1 Lagrange space on a flat mesh of intervals, triangles or tetrahedra.
+        s: The order, between 0 and 1.
+        spacing: The overlay grid's spacing. ``"min_height"`` is a_h, the least height of any
+            cell; ``"guaranteed"`` is a_h / ((d + 1) √d); ``"auto"`` is the finest that a few
+            thin cells do not dictate. A length may be given instead.
+        scheme: ``"linear"`` is Huang and Shen's. ``"corrected"`` builds the solution's boundary
+            singularity in: the unknowns are then the factor v of u = ``weight`` · v.
+        fft: With ``"gathered"`` each rank transforms the whole grid; with ``"distributed"``
+            the ranks share the work and the memory.
+
+    Raises:
+        TypeError: An argument has the wrong type.
+        ValueError: An argument or the mesh is unusable, or the grid would not fit in memory.
+    """
+
+    def __init__(
+        self,
+        V: fem.FunctionSpace,
+        s: float,
+        *,
+        spacing: str | float = "auto",
+        scheme: str = "linear",
+        fft: str = "gathered",
+    ) -> None:
+        super().__init__()
+        require_order(s)
+        require_choice("scheme", scheme, ("linear", "corrected"))
+        require_choice("fft", fft, ("gathered", "distributed"))
+        self._parts = parts = self._own(
+            Discretisation(V, float(s), spacing, scheme == "corrected", fft == "distributed")
+        )
+        points, dofs = parts.transfer.getLocalSize()
+        self._A = self._own(create_shell(parts.comm, dofs, parts.mult, parts.diagonal))
+        self._toeplitz = self._own(create_shell(parts.comm, points, parts.convolve))
+
+    @property
+    def V(self) -> fem.FunctionSpace:
+        """The function space."""
+        return self._parts.V
+
+    @property
+    def s(self) -> float:
+        """The order."""
+        return self._parts.s
+
+    @property
+    def grid(self) -> Grid:
+        """The overlay grid, with ``spacing``, ``shape`` and ``coordinates()``."""
+        return self._parts.grid
+
+    @property
+    def transfer(self) -> PETSc.Mat:
+        """The AIJ matrix I, with a row per grid point and a column per dof of ``V``."""
+        return parts_of(self).transfer
+
+    @property
+    def toeplitz(self) -> PETSc.Mat:
+        """The shell matrix A_FD, for unit spacing, in the layout of the rows of ``transfer``."""
+        self._require_alive()
+        return self._toeplitz
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The shell matrix of ((-Δ)^s u, v); the rows and columns of ``bc`` are the identity."""
+        self._require_alive()
+        return self._A
+
+    @cached_property
+    def bc(self) -> fem.DirichletBC:
+        """The homogeneous condition that matches ``A``. Collective on first use."""
+        dofs = np.flatnonzero(self._parts.simplices.with_ghosts(self._parts.fixed))
+        return fem.dirichletbc(scalar_type(self.V.mesh).type(0), dofs.astype(np.int32), self.V)
+
+    @property
+    def weight(self) -> ufl.core.expr.Expr:
+        """The UFL factor between the unknowns of ``A`` and the solution: 1 if linear."""
+        return self._parts.weight.expression if self._parts.weight else ufl.as_ufl(1.0)
+
+    def surrogate(self, pattern: str = "box") -> PETSc.Mat:
+        """A new sparse approximation of ``A``, which the caller owns.
+
+        Args:
+            pattern: The entries of A_FD to keep: ``"box"`` is 3, 9 or 27 points, and
+                ``"star"`` is 3, 5 or 7.
+        """
+        require_choice("pattern", pattern, ("box", "star"))
+        surrogate = self._parts.constrain(self._parts.create_surrogate(pattern))
+        surrogate.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return surrogate
+
+    def apply(self, u: fem.Function) -> fem.Function:
+        """(-Δ)^s u as a new Function, for ``u`` in ``V`` and zero outside the domain."""
+        parts = parts_of(self)
+        image = parts.lattice_product(parts.to_grid(unknowns_of(parts, u, "u")))
+        image *= parts.grid.spacing ** (-2 * parts.s)
+        unseen = parts.column_sums == 0
+        values = parts.from_grid(image) / np.where(unseen, 1, parts.column_sums)
+        # A vertex whose cells hold no grid point has no average, so it interpolates.
+        Q = create_interpolation(parts.simplices, parts.grid, unseen)
+        values += multiply(Q, image)
+        Q.destroy()
+        result = create_function(self.V, "fractional_laplacian")
+        assign(result, values)
+        return result
+
+
+def parts_of(op: FractionalLaplacian) -> Discretisation:
+    """The inner parts of a live operator."""
+    if not isinstance(op, FractionalLaplacian):
+        raise TypeError(f"op must be a FractionalLaplacian, not {type(op).__name__}.")
+    op._require_alive()
+    return op._parts
+
+
+def unknowns_of(parts: Discretisation, u: fem.Function, name: str) -> np.ndarray:
+    """The owned unknowns that stand for the Function of nodal values ``u``. Collective."""
+    require_function(parts.V, u, name)
+    values = u.x.array[: parts.simplices.owned].astype(PETSc.ScalarType)
+    require_finite(parts.comm, name, values)
+    if parts.weight is None:
+        return values
+    if (factor := parts.weight.factor_of(values)) is None:
+        raise ValueError(
+            f'Under scheme="corrected", {name} must vanish on the boundary. Set it to zero '
+            'there, or use scheme="linear".'
+        )
+    return factor

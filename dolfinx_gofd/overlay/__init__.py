@@ -1,0 +1,1 @@
+"""What ties a mesh to the grid: its geometry, the spacing, the transfer and sampling."""

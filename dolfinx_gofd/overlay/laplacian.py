@@ -1,0 +1,79 @@
+"""The ordinary P1 Laplacian on the mesh, with the multigrid hierarchy that GAMG builds for it."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd.assembly import assemble_matrix, compile_form
+from dolfinx_gofd.linalg import Owner, destroy_all, timer
+from dolfinx_gofd.options import ScopedOptions
+from dolfinx_gofd.overlay.simplices import Simplices
+
+
+class Laplacian(Owner):
+    """Stiffness and mass matrices, in which boundary vertices are decoupled. Collective.
+
+    Attributes:
+        K: The stiffness matrix.
+        M: The mass matrix.
+    """
+
+    def __init__(self, simplices: Simplices) -> None:
+        super().__init__()
+        comm, msh = simplices.comm, simplices.V.mesh
+        u, v = ufl.TrialFunction(simplices.V), ufl.TestFunction(simplices.V)
+        boundary = simplices.on_boundary[: simplices.owned]
+        rows = simplices.numbers[: simplices.owned][boundary].astype(PETSc.IntType)
+        with timer("stiffness and mass"):
+            stiffness = compile_form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, msh)
+            workspace = fem.create_matrix(stiffness)
+            self.K = self._own(assemble_matrix(stiffness, comm, workspace))
+            mass = compile_form(ufl.inner(u, v) * ufl.dx, msh)
+            self.M = self._own(assemble_matrix(mass, comm, workspace))
+            for A in (self.K, self.M):
+                diagonal = A.getDiagonal()
+                A.zeroRowsColumns(rows)
+                A.setDiagonal(diagonal)
+                diagonal.destroy()
+            self.K.setOption(PETSc.Mat.Option.SPD, True)
+
+        self._options = ScopedOptions("gofd_laplacian_")
+        self._options.defaults = {
+            "ksp_type": "cg",
+            "ksp_rtol": 1e-7,
+            "ksp_error_if_not_converged": True,
+            "pc_type": "gamg",
+            "pc_gamg_threshold": 0.0,
+            "pc_gamg_aggressive_coarsening": 0,
+            "pc_gamg_coarse_eq_limit": 100,
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_pc_type": "sor",
+            "mg_levels_ksp_max_it": 1,
+        }
+        self._ksp = self._own(PETSc.KSP().create(comm))
+        self._ksp.setOptionsPrefix(self._options.prefix)
+        self._ksp.setOperators(self.K)
+        with timer("multigrid hierarchy"), self._options.active():
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+
+    def hierarchy(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
+        """The interpolations, and every level's stiffness matrix, from fine to coarse."""
+        pc = self._ksp.getPC()
+        levels = range(pc.getMGLevels() - 1, 0, -1)
+        return (
+            [pc.getMGInterpolation(level) for level in levels],
+            [self.K, *(pc.getMGSmoother(level - 1).getOperators()[0] for level in levels)],
+        )
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """K⁻¹ ``load``, at the owned vertices. Collective."""
+        x, b = self.K.createVecs()
+        b.array[:] = load
+        with self._options.active():
+            self._ksp.solve(b, x)
+        result = x.array_r.real.copy()
+        destroy_all(x, b)
+        return result

@@ -1,0 +1,1 @@
+"""Linear, nonlinear and eigenvalue problems, and their preconditioners."""

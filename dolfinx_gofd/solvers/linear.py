@@ -1,0 +1,195 @@
+"""Linear problems with a fractional term."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd import checks
+from dolfinx_gofd.assembly import (
+    FormWatcher,
+    assemble_matrix,
+    assign,
+    compile_form,
+    create_function,
+)
+from dolfinx_gofd.linalg import Owner, multiply, timer
+from dolfinx_gofd.operator import FractionalLaplacian, parts_of, unknowns_of
+from dolfinx_gofd.options import ScopedOptions
+from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue
+from dolfinx_gofd.solvers.grid_forms import GridQuadrature, require_zero_order
+from dolfinx_gofd.solvers.load import Source, create_form_load, create_source_load
+from dolfinx_gofd.solvers.system import System
+
+
+class LinearProblem(Owner):
+    """coefficient · ((-Δ)^s u, v) + a(u, v) = (f, v) + L(v), with u = ``exterior`` outside.
+
+    Construction and ``solve`` are collective. Each solve sees the current values of Constants,
+    Functions and callables, and rebuilds only what depends on those that changed.
+
+    Args:
+        op: The fractional Laplacian.
+        f: The source: a number, a Constant, a callable on points of shape ``(3, n)``, a
+            Function or a UFL expression.
+        a: A bilinear UFL form on ``op.V``. GMRES replaces CG if it is not symmetric and positive.
+        L: A linear UFL form on ``op.V``.
+        coefficient: A number or a Constant.
+        explicit: ``(c, w)`` subtracts c · ((-Δ)^s w, v) from the right-hand side, for a number
+            or Constant c and a Function w, as Crank-Nicolson needs. ``(c, w, g)`` gives w its
+            own exterior data instead of ``exterior``.
+        exterior: The value of u outside the domain, holes included: a number, a Constant or a
+            callable. By default zero.
+        exterior_reach: How far beyond the domain's bounding box the grid samples a callable
+            ``exterior``. By default, far enough.
+        exterior_far_value: The value that ``exterior`` is taken to have beyond that reach. By
+            default it is integrated there, more coarsely.
+        u: The Function that receives the solution; by default a new one.
+        preconditioner: ``"icc"``, ``"icc-star"``, ``"multilevel"`` or ``"none"``.
+        petsc_options_prefix: The solver's options prefix; by default a unique one.
+        petsc_options: PETSc options for this solver alone, without the prefix.
+    """
+
+    def __init__(
+        self,
+        op: FractionalLaplacian,
+        f: Source = 0.0,
+        *,
+        a: ufl.Form | None = None,
+        L: ufl.Form | None = None,
+        coefficient: complex | fem.Constant = 1.0,
+        explicit: tuple | None = None,
+        exterior: ExteriorValue | None = None,
+        exterior_reach: float | None = None,
+        exterior_far_value: complex | fem.Constant | None = None,
+        u: fem.Function | None = None,
+        preconditioner: str = "icc",
+        petsc_options_prefix: str | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self._op, self._coefficient = op, coefficient
+        self._parts = parts = parts_of(op)
+        self._u = create_function(parts.V) if u is None else u
+        checks.require_solution(parts.V, self._u)
+        self._factor = create_function(parts.V, "factor") if parts.weight else self._u
+        self._quadrature = quadrature = self._own(GridQuadrature(parts))
+
+        self._watcher = None
+        if a is not None:
+            checks.require_form("a", a, 2, parts.V)
+            if parts.weight:
+                require_zero_order("a", a)
+            self._a = quadrature.compile(a) if parts.weight else compile_form(a, parts.V.mesh)
+            self._pattern = None if parts.weight else fem.create_matrix(self._a)
+            self._watcher = FormWatcher(a, parts.comm)
+        self._loads = {"f": create_source_load(quadrature, f, a is None or bool(parts.weight))}
+        if L is not None:
+            self._loads["L"] = create_form_load(quadrature, L)
+
+        self._exterior = Exterior(parts, exterior, exterior_reach, exterior_far_value)
+        self._explicit = None
+        if explicit is not None:
+            if not isinstance(explicit, tuple | list) or len(explicit) not in (2, 3):
+                raise TypeError("explicit must be (coefficient, Function), or that and exterior.")
+            factor, w, *data = explicit
+            checks.scalar_value(parts.comm, "explicit[0]", factor)
+            checks.require_function(parts.V, w, "explicit[1]")
+            own = [Exterior(parts, g, exterior_reach, exterior_far_value) for g in data]
+            self._explicit = (factor, w, own[0] if own else None)
+
+        options = ScopedOptions(petsc_options_prefix, petsc_options)
+        self._system = self._own(System(parts, preconditioner, options))
+        self._x, self._b = map(self._own, self._system.A.createVecs())
+        self._update_system(first=True)
+
+    @property
+    def u(self) -> fem.Function:
+        """The solution's nodal values."""
+        return self._u
+
+    @property
+    def expression(self) -> ufl.core.expr.Expr:
+        """The solution in UFL: ``u``, or the more accurate weight times factor if corrected."""
+        return self._op.weight * self._factor if self._parts.weight else self._u
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The system's shell matrix."""
+        return self._system.A
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The right-hand side of the last solve."""
+        return self._b
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The Krylov solver."""
+        return self._system.krylov.ksp
+
+    def solve(self) -> fem.Function:
+        """Solve, and return ``u`` with its ghosts updated.
+
+        Raises:
+            ConvergenceError: The solver did not converge; ``u`` is then unchanged.
+            ValueError: The data are not finite, or have the wrong shape.
+        """
+        self._require_alive()
+        parts = parts_of(self._op)
+        self._update_system()
+        with timer("right-hand side"):
+            load, boundary_values = self._assemble_load()
+        # The known boundary values stay out of the solve, where they would distort its norms.
+        self._b.array[:] = np.where(parts.fixed, 0, load)
+        if self.solver.getInitialGuessNonzero():
+            self._x.array[:] = np.where(parts.fixed, 0, self._initial_guess())
+        with timer("Krylov solve"):
+            self._system.krylov.solve(self._b, self._x)
+        self._b.array[:] += boundary_values
+
+        unknowns = np.where(parts.fixed, boundary_values, self._x.array_r)
+        assign(self._factor, unknowns)
+        if parts.weight:
+            assign(self._u, parts.weight.at_vertices * unknowns)
+        return self._u
+
+    def _update_system(self, first: bool = False) -> None:
+        parts, system = self._parts, self._system
+        coefficient = checks.scalar_value(parts.comm, "coefficient", self._coefficient)
+        if self._watcher and self._watcher.changed():
+            with timer("local terms"):
+                if parts.weight:
+                    local = self._quadrature.create_mass(self._quadrature.project(self._a, True))
+                else:
+                    local = assemble_matrix(self._a, parts.comm, self._pattern)
+            system.update(coefficient, local)
+            self._watcher.remember()
+        elif first or coefficient != system.coefficient:
+            system.update(coefficient, system.local)
+
+    def _assemble_load(self) -> tuple[np.ndarray, np.ndarray]:
+        parts, system = self._parts, self._system
+        lift = self._exterior.lift()
+        load = -system.coefficient * lift.action
+        if system.local is not None and parts.comm.allreduce(int(lift.values.any())):
+            load = load - multiply(system.local, lift.values)
+        for name, assemble in self._loads.items():
+            values = assemble()
+            checks.require_finite(parts.comm, name, values[~parts.fixed])
+            load = load + values
+        if self._explicit:
+            factor, w, exterior = self._explicit
+            action = parts.full_product(~parts.fixed * unknowns_of(parts, w, "explicit[1]"))
+            action += (exterior.lift() if exterior else lift).action
+            load = load - checks.scalar_value(parts.comm, "explicit[0]", factor) * action
+        return load, lift.values
+
+    def _initial_guess(self) -> np.ndarray:
+        values = self._u.x.array[: len(self._parts.fixed)]
+        factor = self._parts.weight.factor_of(values) if self._parts.weight else values
+        return np.zeros_like(values) if factor is None else factor

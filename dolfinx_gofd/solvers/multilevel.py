@@ -1,0 +1,177 @@
+"""A multilevel preconditioner whose iterations do not grow with the mesh.
+
+The operator is spectrally equivalent to the s-th power of the pencil (K, M) of P1 stiffness
+and mass matrices. GAMG's hierarchy for K splits the spectrum into bands, and within a band
+that power is close to the diagonal diag(K)^s diag(M)^(1-s). So the inverse is approximated by
+a sum over levels, Σ P_l R_l P_lᵀ, with sparse matrices R_l.
+"""
+
+import itertools
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from dolfinx_gofd import linalg
+from dolfinx_gofd.discretisation import Discretisation
+from dolfinx_gofd.linalg import diagonal_of, multiply, scale_matrix
+from dolfinx_gofd.solvers.thin_cells import ThinCells
+
+# One more Jacobi step on GAMG's interpolations keeps each level within its own band.
+_SMOOTHING = 0.6
+# R_l is a linear polynomial in the level's matrix, with this slope...
+_SLOPE = 0.5
+# ...cut down where its off-diagonal entries would add up to more than this. So it is definite.
+_DOMINANCE = 0.9
+# A level's least weight, where the finer ones have nearly done its work.
+_LEAST_SHARE = 0.02
+_LARGEST_DENSE_LEVEL = 500
+
+
+class Multilevel(linalg.Owner):
+    """The preconditioner for coefficient · (-Δ)^s + local. Every method is collective."""
+
+    def __init__(self, parts: Discretisation) -> None:
+        super().__init__()
+        self._parts = parts
+        self._scale = 1 / np.where(parts.fixed, 1, parts.nodal_scale)
+        self._interpolations, stiffnesses = parts.laplacian.hierarchy()
+        self._thin = None
+        if parts.comm.allreduce(int(parts.thin.sum())):
+            self._thin = self._own(ThinCells(parts))
+
+        with linalg.Scratch() as scratch:
+            masses = self._on_levels(parts.laplacian.M, scratch)
+            # As the grid sees it, a vertex of tiny cells next to a grid point has far more mass.
+            seen = masses
+            if self._thin:
+                seen = self._on_levels(self._rescaled(self._thin.grid_mass, scratch), scratch)
+            self._levels = [
+                self._own(_Level(*matrices, parts.s))
+                for matrices in zip(stiffnesses, masses, seen, strict=True)
+            ]
+            self._coarsest = None
+            if self._interpolations and masses[-1].getSize()[0] <= _LARGEST_DENSE_LEVEL:
+                self._coarsest = _Spectrum(stiffnesses[-1], masses[-1], parts.s)
+        for level, P in zip(self._levels, self._interpolations, strict=False):
+            level.connect(P)
+
+    def update(self, coefficient: float, local: PETSc.Mat | None) -> None:
+        """Weigh the levels for new terms."""
+        if self._thin:
+            self._thin.update(coefficient, local)
+        with linalg.Scratch() as scratch:
+            terms = [None] * len(self._levels)
+            if local is not None:
+                terms = self._on_levels(self._rescaled(local, scratch), scratch)
+            finer = np.array(np.inf)
+            for level, term in zip(self._levels, terms, strict=True):
+                if level is self._levels[-1] and self._coarsest:
+                    level.set(self._coarsest.invert(coefficient, term, finer))
+                    return
+                energy = coefficient * level.energy + (0 if term is None else abs(diagonal_of(term)))
+                energy = np.where(energy > 0, energy, level.energy)
+                # A mode gets the weights of its own level and all finer ones, so they telescope.
+                level.weigh(np.maximum(1 - energy / level.mass / finer, _LEAST_SHARE) / energy)
+                if level is not self._levels[-1]:
+                    finer = level.restrict_ratio(energy)
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set ``y`` to the preconditioner times ``x``."""
+        levels, thin = self._levels, self._thin
+        levels[0].r.array[:] = self._scale * (thin.restrict(x) if thin else x).array_r
+        pairs = list(itertools.pairwise(levels))
+        for fine, coarse in pairs:
+            fine.P.multTranspose(fine.r, coarse.r)
+        for level in levels:
+            level.R.mult(level.r, level.z)
+        for fine, coarse in reversed(pairs):
+            fine.P.multAdd(coarse.z, fine.z, fine.z)
+        y.array[:] = self._scale * levels[0].z.array_r
+        if thin:
+            thin.complete(x, y)
+        y.array[self._parts.fixed_rows] = x.array_r[self._parts.fixed_rows]
+
+    def _rescaled(self, A: PETSc.Mat, scratch: linalg.Scratch) -> PETSc.Mat:
+        """A copy for unknowns that are scaled like nodal values."""
+        A = scratch(A.copy())
+        scale_matrix(A, self._scale, self._scale)
+        return A
+
+    def _on_levels(self, A: PETSc.Mat, scratch: linalg.Scratch) -> list[PETSc.Mat]:
+        matrices = [A]
+        for P in self._interpolations:
+            matrices.append(scratch(A := A.ptap(P)))
+        return matrices
+
+
+class _Level(linalg.Owner):
+    """One level's matrix R, its interpolation P from the next coarser one, and work vectors."""
+
+    def __init__(self, K: PETSc.Mat, M: PETSc.Mat, seen: PETSc.Mat, s: float) -> None:
+        super().__init__()
+        self._K, self._stiffness = K, diagonal_of(K).real
+        self.mass = diagonal_of(M).real
+        self.energy = (self._stiffness / self.mass) ** s * np.maximum(self.mass, abs(diagonal_of(seen)))
+        self.r, self.z = map(self._own, K.createVecs())
+        self.R: PETSc.Mat = None
+
+        # Between K and M, each with unit diagonal, the blend follows the order.
+        shape, mass = self._own(K.copy()), M.copy()
+        scale_matrix(shape, -_SLOPE * s**0.5 * self._stiffness**-0.5, self._stiffness**-0.5)
+        scale_matrix(mass, -_SLOPE * (1 - s**0.5) * self.mass**-0.5, self.mass**-0.5)
+        shape.axpy(1, mass)
+        shape.shift(_SLOPE)
+        mass.destroy()
+        starts, _, values = shape.getValuesCSR()
+        sums = np.add.reduceat(np.abs(values), starts[:-1])
+        cut = np.sqrt(_DOMINANCE / np.maximum(sums, _DOMINANCE))
+        scale_matrix(shape, cut, cut)
+        shape.shift(1)
+        self._shape = shape
+
+    def connect(self, P: PETSc.Mat) -> None:
+        self.P = self._own(self._K.matMult(P))
+        scale_matrix(self.P, -_SMOOTHING / self._stiffness, None)
+        self.P.axpy(1, P, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        starts, columns, values = P.getValuesCSR()
+        squares = linalg.create_matrix(P.comm, P.getLocalSize()[1], starts, columns, abs(values) ** 2)
+        self._squares = self._own(squares)
+
+    def restrict_ratio(self, energy: np.ndarray) -> np.ndarray:
+        """The mean of energy over mass under each coarse basis function."""
+        return (multiply(self._squares, energy, True) / multiply(self._squares, self.mass, True)).real
+
+    def weigh(self, weights: np.ndarray) -> None:
+        R = self._shape.copy()
+        scale_matrix(R, np.sqrt(weights), np.sqrt(weights))
+        self.set(R)
+
+    def set(self, R: PETSc.Mat) -> None:
+        self.R = self._own(R, replacing=self.R)
+
+
+class _Spectrum:
+    """The eigenvectors of the coarsest pencil, on every rank."""
+
+    def __init__(self, K: PETSc.Mat, M: PETSc.Mat, s: float) -> None:
+        self._comm, self._rows = K.comm.tompi4py(), slice(*K.getOwnershipRange())
+        values, self._vectors = scipy.linalg.eigh(self._gather(K), self._gather(M))
+        self._powers = np.abs(values) ** s
+
+    def invert(self, coefficient: float, local: PETSc.Mat | None, finer: np.ndarray) -> PETSc.Mat:
+        """The level's matrix R, given the energy over mass of the next finer level."""
+        U, symbol = self._vectors, max(coefficient, 1e-300) * self._powers
+        if local is not None:
+            symbol = symbol + np.abs(np.sum(U * (self._gather(local) @ U), axis=0))
+        done = symbol / np.median(np.concatenate(self._comm.allgather(finer)))
+        R = scipy.sparse.csr_array(U[self._rows] * np.maximum(1 - done, _LEAST_SHARE) / symbol @ U.T)
+        return linalg.create_matrix(self._comm, R.shape[0], R.indptr, R.indices, R.data)
+
+    def _gather(self, A: PETSc.Mat) -> np.ndarray:
+        starts, columns, values = A.getValuesCSR()
+        rows = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, A.getSize()[1]))
+        dense = np.vstack(self._comm.allgather(rows.toarray()))
+        return dense if dense.imag.any() else dense.real

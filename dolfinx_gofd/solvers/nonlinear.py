@@ -1,0 +1,180 @@
+"""Nonlinear problems with a fractional term, by Newton's method."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd import checks
+from dolfinx_gofd.assembly import (
+    FormWatcher,
+    assemble_matrix,
+    assemble_vector,
+    assign,
+    compile_form,
+)
+from dolfinx_gofd.discretisation import Discretisation
+from dolfinx_gofd.linalg import Owner, timer
+from dolfinx_gofd.operator import FractionalLaplacian, parts_of
+from dolfinx_gofd.options import ScopedOptions
+from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue, Lift
+from dolfinx_gofd.solvers.krylov import ConvergenceError, reason_name, run_to_the_end
+from dolfinx_gofd.solvers.system import System
+
+_Reason = PETSc.SNES.ConvergedReason
+
+
+class NonlinearProblem(Owner):
+    """coefficient · ((-Δ)^s u, v) + F(u; v) = 0, with u = ``exterior`` outside, by SNES.
+
+    Construction and ``solve`` are collective. Each solve sees the current values of Constants,
+    Functions and callables.
+
+    Args:
+        op: The fractional Laplacian, with the linear scheme.
+        F: The local part of the residual, a UFL form in ``u`` and a test function.
+        u: The initial guess, which receives the solution.
+        J: The derivative of ``F``; by default UFL's.
+        coefficient: A number or a Constant.
+        exterior: As for ``LinearProblem``.
+        exterior_reach: As for ``LinearProblem``.
+        exterior_far_value: As for ``LinearProblem``.
+        preconditioner: As for ``LinearProblem``.
+        petsc_options_prefix: The solver's options prefix; by default a unique one.
+        petsc_options: PETSc options for this solver alone, without the prefix.
+    """
+
+    def __init__(
+        self,
+        op: FractionalLaplacian,
+        F: ufl.Form,
+        u: fem.Function,
+        *,
+        J: ufl.Form | None = None,
+        coefficient: complex | fem.Constant = 1.0,
+        exterior: ExteriorValue | None = None,
+        exterior_reach: float | None = None,
+        exterior_far_value: complex | fem.Constant | None = None,
+        preconditioner: str = "icc",
+        petsc_options_prefix: str | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        parts = parts_of(op)
+        if parts.weight:
+            raise ValueError(
+                'NonlinearProblem does not support scheme="corrected". Use scheme="linear".'
+            )
+        checks.require_solution(parts.V, u)
+        checks.require_form("F", F, 1, parts.V)
+        if J is None:
+            J = ufl.algorithms.expand_derivatives(ufl.derivative(F, u))
+            J = None if J.empty() else J
+        else:
+            checks.require_form("J", J, 2, parts.V)
+        checks.scalar_value(parts.comm, "coefficient", coefficient)
+        self._op, self._u, self._coefficient = op, u, coefficient
+        self._exterior = Exterior(parts, exterior, exterior_reach, exterior_far_value)
+
+        self._options = ScopedOptions(petsc_options_prefix, petsc_options)
+        self._snes = snes = self._own(PETSc.SNES().create(parts.comm))
+        snes.setOptionsPrefix(self._options.prefix)
+        snes.setTolerances(rtol=1e-8, atol=0)
+        self._system = self._own(System(parts, preconditioner, self._options, snes.getKSP()))
+        self._x, residual = map(self._own, self._system.A.createVecs())
+        self._newton = _Newton(parts, self._system, F, J, u)
+        snes.setFunction(self._newton.residual, residual)
+        snes.setJacobian(self._newton.jacobian, self._system.A, self._system.P)
+        self._system.krylov.configure(definite=True)
+        with self._options.active():
+            snes.setFromOptions()
+
+    @property
+    def u(self) -> fem.Function:
+        """The solution."""
+        return self._u
+
+    @property
+    def solver(self) -> PETSc.SNES:
+        """The nonlinear solver."""
+        return self._snes
+
+    def solve(self) -> fem.Function:
+        """Solve, starting from ``u``, and return it with its ghosts updated.
+
+        Raises:
+            ConvergenceError: The solver did not converge; ``u`` is then unchanged.
+        """
+        self._require_alive()
+        parts, snes, krylov = parts_of(self._op), self._snes, self._system.krylov
+        start = self._u.x.array[: len(parts.fixed)].copy()
+        checks.require_finite(parts.comm, "The initial guess u", start)
+        self._newton.coefficient = checks.scalar_value(parts.comm, "coefficient", self._coefficient)
+        self._newton.lift = self._exterior.lift()
+        self._x.array[:] = np.where(parts.fixed, 0, start)
+        try:
+            self._iterate()
+            if snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE and krylov.gives_up_on_cg():
+                self._iterate()
+            if snes.getConvergedReason() <= 0:
+                raise ConvergenceError(self._describe_failure())
+        except BaseException:
+            self._u.x.array[: len(start)] = start
+            raise
+        krylov.hint(krylov.ksp.getIterationNumber())
+        self._newton.set_function(self._x)
+        return self._u
+
+    def _iterate(self) -> None:
+        with timer("Newton solve"), self._options.active():
+            run_to_the_end(lambda: self._snes.solve(None, self._x))
+
+    def _describe_failure(self) -> str:
+        reason = self._snes.getConvergedReason()
+        if reason == _Reason.DIVERGED_LINEAR_SOLVE:
+            return self._system.krylov.describe_failure()
+        return (
+            f"Newton's method did not converge: {reason_name(_Reason, reason)} after "
+            f"{self._snes.getIterationNumber()} iterations. Start from a better guess, take a "
+            "smaller time step, or raise snes_max_it in petsc_options."
+        )
+
+
+class _Newton:
+    """The callbacks of SNES, whose unknowns are zero on the boundary. Keeps no hold of SNES."""
+
+    def __init__(
+        self, parts: Discretisation, system: System, F: ufl.Form, J: ufl.Form | None, u: fem.Function
+    ) -> None:
+        self._parts, self._system, self._u = parts, system, u
+        self._F = compile_form(F, parts.V.mesh)
+        self._watcher = None if J is None else FormWatcher(J, parts.comm)
+        if J is not None:
+            self._J = compile_form(J, parts.V.mesh)
+            self._pattern = fem.create_matrix(self._J)
+        self._assembled = False
+        self.coefficient: complex = 1.0
+        self.lift = Lift(np.empty(0), np.empty(0))
+
+    def set_function(self, x: PETSc.Vec) -> None:
+        assign(self._u, np.where(self._parts.fixed, self.lift.values, x.array_r))
+
+    def residual(self, _: PETSc.SNES, x: PETSc.Vec, r: PETSc.Vec) -> None:
+        self.set_function(x)
+        self._parts.mult(x, r, self.coefficient)
+        rest = assemble_vector(self._F) + self.coefficient * self.lift.action
+        r.array[:] += np.where(self._parts.fixed, 0, rest)
+
+    def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        system = self._system
+        self.set_function(x)
+        if self._watcher and self._watcher.changed():
+            system.update(self.coefficient, assemble_matrix(self._J, self._parts.comm, self._pattern))
+            self._watcher.remember()
+        elif not self._assembled or self.coefficient != system.coefficient:
+            system.update(self.coefficient, system.local)
+        self._assembled = True
