@@ -7,7 +7,9 @@ from dolfinx_gofd import _requirements  # noqa: F401
 from dolfinx_gofd.adapt.loop import solve_adaptive
 from dolfinx_gofd.adapt.move import move_mesh
 from dolfinx_gofd.exact import BallSolution, l2_error, max_error
+from dolfinx_gofd.io.read import read_mesh
 from dolfinx_gofd.operator import FractionalLaplacian
+from dolfinx_gofd.plotting import plot
 from dolfinx_gofd.solvers.eigen import EigenProblem
 from dolfinx_gofd.solvers.krylov import ConvergenceError
 from dolfinx_gofd.solvers.linear import LinearProblem
@@ -23,5 +25,7 @@ __all__ = [
     "l2_error",
     "max_error",
     "move_mesh",
+    "plot",
+    "read_mesh",
     "solve_adaptive",
 ]

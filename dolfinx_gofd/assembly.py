@@ -4,6 +4,8 @@ Forms are assembled by DOLFINx's own linear algebra, in the mesh's precision, an
 converted. That lets float32 meshes work with a double-precision PETSc.
 """
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -13,15 +15,17 @@ from dolfinx import fem, la, mesh
 
 from dolfinx_gofd.linalg import create_matrix
 
-COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+type Field = fem.Function | ufl.core.expr.Expr
+
+_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
 
 def scalar_type(msh: mesh.Mesh) -> np.dtype:
     """The type of Functions and forms: the mesh's precision, complex if PETSc is."""
-    return np.result_type(msh.geometry.x.dtype, np.complex64 if COMPLEX else np.float32)
+    return np.result_type(msh.geometry.x.dtype, np.complex64 if _COMPLEX else np.float32)
 
 
-def mesh_of(u: ufl.core.expr.Expr) -> mesh.Mesh:
+def mesh_of(u: Field) -> mesh.Mesh:
     """The mesh of a Function, or of the Functions in a UFL expression."""
     is_ufl = isinstance(u, ufl.core.expr.Expr)
     if not is_ufl or not (functions := ufl.algorithms.extract_coefficients(u)):
@@ -47,6 +51,12 @@ def assign(u: fem.Function, values: np.ndarray) -> None:
 def compile_form(form: ufl.Form, msh: mesh.Mesh) -> fem.Form:
     """Compile a form on ``msh``. Collective."""
     return fem.form(form, dtype=scalar_type(msh))
+
+
+def tabulator(field: Field, msh: mesh.Mesh, points: np.ndarray) -> Callable:
+    """A function that evaluates a field at reference points of given cells. Collective."""
+    expression = fem.Expression(field, points, comm=msh.comm, dtype=scalar_type(msh))
+    return lambda cells: expression.eval(msh, cells)
 
 
 def assemble_vector(form: fem.Form) -> np.ndarray:

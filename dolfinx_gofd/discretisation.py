@@ -1,4 +1,4 @@
-"""The parts of the discrete operator, joined: what ``FractionalLaplacian`` and the solvers share."""
+"""The parts of the discrete operator, which ``FractionalLaplacian`` and the solvers share."""
 
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from dolfinx_gofd import linalg
 from dolfinx_gofd.lattice.convolution import Convolution
 from dolfinx_gofd.lattice.grid import slab_offsets, split_evenly
 from dolfinx_gofd.lattice.sparse import patch_energies, truncated_rows
-from dolfinx_gofd.linalg import multiply, timer
+from dolfinx_gofd.linalg import multiply
 from dolfinx_gofd.machine import memory_per_rank, threads_per_rank
 from dolfinx_gofd.overlay.boundary import Boundary, gather_boundary
 from dolfinx_gofd.overlay.correction import correct_diagonal, turn_axes
@@ -27,14 +27,16 @@ from dolfinx_gofd.overlay.spacing import (
 from dolfinx_gofd.overlay.stabilisation import Stabilisation, touches_thin_cell
 from dolfinx_gofd.overlay.transfer import create_transfer
 from dolfinx_gofd.overlay.weight import Weight
+from dolfinx_gofd.ownership import Owner, collect_garbage, destroy_all
 from dolfinx_gofd.parallel import log
+from dolfinx_gofd.timing import timer
 
 # The stabilisation's strength at the corrected scheme's boundary unknowns. They see few grid
 # points, so they need some; but Q extrapolates there, so much would cost accuracy.
 _BOUNDARY_STRENGTH = 1e-3
 
 
-class Discretisation(linalg.Owner):
+class Discretisation(Owner):
     """The operator h^(d-2s) Iᵀ (A_FD + c) I + Fᵀ W F. Every method is collective.
 
     Arrays over vertices hold the owned ones, and arrays over the grid hold this rank's slab.
@@ -48,14 +50,19 @@ class Discretisation(linalg.Owner):
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, s: float, spacing: str | float, corrected: bool, distributed: bool
+        self,
+        V: fem.FunctionSpace,
+        s: float,
+        spacing: str | float,
+        corrected: bool,
+        distributed: bool,
     ) -> None:
         super().__init__()
         with timer("mesh geometry"):
             self.simplices = simplices = Simplices(V)
             boundary = gather_boundary(simplices)
         self.V, self.s, self.comm, self.distributed = V, s, simplices.comm, distributed
-        PETSc.garbage_cleanup(self.comm)
+        collect_garbage(self.comm)
         self.fixed = simplices.on_boundary[: simplices.owned]
         if self.comm.allreduce(self.fixed.all(), MPI.LAND):
             raise ValueError("The mesh has no interior vertex, so no unknowns. Refine it.")
@@ -76,7 +83,9 @@ class Discretisation(linalg.Owner):
         warn_of_thin_features(simplices, boundary, length)
         with timer("symbol"):
             self.threads = threads_per_rank(self.comm)
-            self._convolution = Convolution(s, self.grid.shape, self.comm, distributed, self.threads)
+            self._convolution = Convolution(
+                s, self.grid.shape, self.comm, distributed, self.threads
+            )
 
         self.weight: Weight | None = None
         self.nodal_scale = np.ones(simplices.owned)
@@ -165,17 +174,19 @@ class Discretisation(linalg.Owner):
         columns = self.transfer.transpose(PETSc.Mat())
         starts, points, values = columns.getValuesCSR()
         diagonal = patch_energies(self.s, self.grid.shape, starts, points, values.real.copy())
-        squares = linalg.create_matrix(self.comm, columns.getLocalSize()[1], starts, points, values**2)
+        squares = linalg.create_matrix(
+            self.comm, columns.getLocalSize()[1], starts, points, values**2
+        )
         correction = np.zeros(self._grid_work.getLocalSize())
         correction[self._correction[0]] = self._correction[1]
         diagonal = self.scale * (diagonal + multiply(squares, correction).real)
-        linalg.destroy_all(columns, squares)
+        destroy_all(columns, squares)
         if self.stabilisation:
             diagonal += linalg.diagonal_of(self.stabilisation.matrix).real
         return np.where(self.fixed, 1, diagonal)
 
-    def create_surrogate(self, pattern: str) -> PETSc.Mat:
-        """The operator with A_FD cut down to neighbouring points, without boundary conditions."""
+    def create_surrogate(self, pattern: str, diagonal: float) -> PETSc.Mat:
+        """The operator with A_FD cut down to neighbouring points; ``diagonal`` in fixed rows."""
         self._require_alive()
         rows, dim = self.support(), self.simplices.dim
         entries = self.comm.allreduce(int(rows.sum()), MPI.MAX)
@@ -200,16 +211,11 @@ class Discretisation(linalg.Owner):
             truncated.destroy()
             if self.stabilisation:
                 linalg.add_matrix(surrogate, 1, self.stabilisation.matrix)
-        return surrogate
-
-    def constrain(self, A: PETSc.Mat, diagonal: float = 1) -> PETSc.Mat:
-        """Clear the fixed rows and columns of a sparse matrix, put ``diagonal`` on them."""
-        linalg.scale_matrix(A, ~self.fixed, ~self.fixed)
-        if diagonal:
-            identity = linalg.create_diagonal(self.comm, self.fixed)
-            linalg.add_matrix(A, diagonal, identity)
+            linalg.scale_matrix(surrogate, ~self.fixed, ~self.fixed)
+            identity = linalg.create_diagonal(self.comm, diagonal * self.fixed)
+            linalg.add_matrix(surrogate, 1, identity)
             identity.destroy()
-        return A
+        return surrogate
 
     def destroy(self) -> None:
         """Free the PETSc objects and the transforms' buffers."""

@@ -4,19 +4,15 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
 from scipy import special
 
 from dolfinx_gofd import checks
-from dolfinx_gofd.assembly import mesh_of, scalar_type
+from dolfinx_gofd.assembly import Field, mesh_of, tabulator
 from dolfinx_gofd.parallel import errors_shared
-
-type Field = fem.Function | ufl.core.expr.Expr
 
 # By dimension. High, because solutions are singular at the boundary.
 _QUADRATURE_DEGREE = {1: 63, 2: 12, 3: 8}
@@ -69,7 +65,7 @@ def l2_error(u: Field, exact: Callable | Field | complex) -> float:
     """
     msh = mesh_of(u)
     points, weights = basix.make_quadrature(msh.basix_cell(), _QUADRATURE_DEGREE[msh.topology.dim])
-    volume = _tabulator(abs(ufl.JacobianDeterminant(msh)), msh, points)
+    volume = tabulator(abs(ufl.JacobianDeterminant(msh)), msh, points)
     differences = _differences(u, exact, msh, points)
     with errors_shared(msh.comm):
         total = sum((abs(e) ** 2 * volume(cells).real @ weights).sum() for cells, e in differences)
@@ -101,10 +97,10 @@ def _differences(
     count = msh.topology.index_map(msh.topology.dim).size_local
     batches = np.split(np.arange(count, dtype=np.int32), range(0, count, _CELLS_AT_ONCE))[1:]
     if isinstance(exact, ufl.core.expr.Expr) or not callable(exact):
-        difference = _tabulator(u - exact, msh, points)
+        difference = tabulator(u - exact, msh, points)
         return ((cells, difference(cells)) for cells in batches)
 
-    computed, position = (_tabulator(e, msh, points) for e in (u, ufl.SpatialCoordinate(msh)))
+    computed, position = (tabulator(e, msh, points) for e in (u, ufl.SpatialCoordinate(msh)))
 
     def compare(cells: np.ndarray) -> np.ndarray:
         x = np.zeros((3, len(cells) * len(points)))
@@ -112,8 +108,3 @@ def _differences(
         return computed(cells) - checks.evaluate("exact", exact, x).reshape(len(cells), -1)
 
     return ((cells, compare(cells)) for cells in batches)
-
-
-def _tabulator(field: Field, msh: mesh.Mesh, points: np.ndarray) -> Callable:
-    expression = fem.Expression(field, points, comm=msh.comm, dtype=scalar_type(msh))
-    return lambda cells: expression.eval(msh, cells)

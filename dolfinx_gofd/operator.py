@@ -2,7 +2,6 @@
 
 from functools import cached_property
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,11 +9,14 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.assembly import assign, create_function, scalar_type
-from dolfinx_gofd.checks import require_choice, require_finite, require_function, require_order
+from dolfinx_gofd.checks import require_choice, require_order
 from dolfinx_gofd.discretisation import Discretisation
 from dolfinx_gofd.lattice.grid import Grid
-from dolfinx_gofd.linalg import Owner, create_shell, multiply
+from dolfinx_gofd.linalg import multiply
+from dolfinx_gofd.nodal import NodalReader
 from dolfinx_gofd.overlay.stabilisation import create_interpolation
+from dolfinx_gofd.ownership import Owner
+from dolfinx_gofd.shell import create_shell
 
 
 class FractionalLaplacian(Owner):
@@ -110,14 +112,14 @@ class FractionalLaplacian(Owner):
                 ``"star"`` is 3, 5 or 7.
         """
         require_choice("pattern", pattern, ("box", "star"))
-        surrogate = self._parts.constrain(self._parts.create_surrogate(pattern))
+        surrogate = self._parts.create_surrogate(pattern, diagonal=1)
         surrogate.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return surrogate
 
     def apply(self, u: fem.Function) -> fem.Function:
         """(-Δ)^s u as a new Function, for ``u`` in ``V`` and zero outside the domain."""
         parts = parts_of(self)
-        image = parts.lattice_product(parts.to_grid(unknowns_of(parts, u, "u")))
+        image = parts.lattice_product(parts.to_grid(NodalReader(parts).read(u, "u")))
         image *= parts.grid.spacing ** (-2 * parts.s)
         unseen = parts.column_sums == 0
         values = parts.from_grid(image) / np.where(unseen, 1, parts.column_sums)
@@ -136,18 +138,3 @@ def parts_of(op: FractionalLaplacian) -> Discretisation:
         raise TypeError(f"op must be a FractionalLaplacian, not {type(op).__name__}.")
     op._require_alive()
     return op._parts
-
-
-def unknowns_of(parts: Discretisation, u: fem.Function, name: str) -> np.ndarray:
-    """The owned unknowns that stand for the Function of nodal values ``u``. Collective."""
-    require_function(parts.V, u, name)
-    values = u.x.array[: parts.simplices.owned].astype(PETSc.ScalarType)
-    require_finite(parts.comm, name, values)
-    if parts.weight is None:
-        return values
-    if (factor := parts.weight.factor_of(values)) is None:
-        raise ValueError(
-            f'Under scheme="corrected", {name} must vanish on the boundary. Set it to zero '
-            'there, or use scheme="linear".'
-        )
-    return factor

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import basix.ufl
 import gmsh
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 
 WORLD = MPI.COMM_WORLD
 
@@ -78,3 +78,60 @@ def polygon(corners, h, comm=WORLD):
 
 def p1(msh):
     return fem.functionspace(msh, ("Lagrange", 1))
+
+
+def box(dim, n, comm=WORLD):
+    """The unit interval, square or cube, with ghost cells."""
+    create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube][dim - 1]
+    return create(comm, *[n] * dim)
+
+
+def small(dim):
+    """An unstructured mesh that is small enough for dense matrices."""
+    if dim == 1:
+        x = np.cumsum(np.random.default_rng(1).uniform(0.5, 1, 15))[:, None] / 10
+        return from_arrays(x, np.arange(14)[:, None] + [0, 1])
+    return ball(dim, 0.3) if dim == 2 else jittered_box(3, 3, seed=2)
+
+
+def jittered_box(dim, n, seed):
+    whole = box(dim, n, MPI.COMM_SELF)
+    x = whole.geometry.x[:, :dim]
+    x = x + np.random.default_rng(seed).uniform(-0.15, 0.15, x.shape) / n
+    return from_arrays(x, whole.geometry.dofmaps[0])
+
+
+@cache
+def graded_arrays(least, growth):
+    return generate(
+        lambda occ: occ.addDisk(0, 0, 0, 1, 1),
+        2,
+        lambda x, y, z: least + growth * np.hypot(x - 1, y),
+    )
+
+
+def graded_disc(least=1e-4, growth=0.15, comm=WORLD):
+    """The unit disc, refined towards the point (1, 0)."""
+    return from_arrays(*graded_arrays(least, growth), comm)
+
+
+@cache
+def annulus_arrays(inner, h):
+    def build(occ):
+        occ.cut([(2, occ.addDisk(0, 0, 0, 1, 1))], [(2, occ.addDisk(0, 0, 0, inner, inner))])
+
+    return generate(build, 2, h)
+
+
+def annulus(inner=0.4, h=0.1):
+    return from_arrays(*annulus_arrays(inner, h))
+
+
+def on_last_rank(x, cells):
+    """A mesh of which all other ranks have no cells."""
+
+    def partition(comm, parts, types, topology):
+        count = len(topology[0]) // np.shape(cells)[1]
+        return graph.adjacencylist(np.full((count, 1), parts - 1, np.int32))._cpp_object
+
+    return from_arrays(x, cells, partitioner=partition)

@@ -14,7 +14,7 @@ from dolfinx_gofd.adapt.geometry import (
     mean_at_vertices,
 )
 from dolfinx_gofd.adapt.sliding import Boundary
-from dolfinx_gofd.linalg import Owner
+from dolfinx_gofd.ownership import Owner
 
 # The flow is at rest once a long step lowers the energy by less than this share.
 _AT_REST = 1e-4
@@ -124,7 +124,9 @@ class _ImplicitStep(Owner):
         identity = np.eye(force.shape[1])
         bound = (projectors != identity).any(axis=(1, 2))[self._cells].any(axis=1)
         P = projectors[self._cells[bound]]
-        stiffness[bound] = np.einsum("ckai,ckilj,cljb->ckalb", P, stiffness[bound], P, optimize=True)
+        stiffness[bound] = np.einsum(
+            "ckai,ckilj,cljb->ckalb", P, stiffness[bound], P, optimize=True
+        )
         # Forbidden directions get a diagonal of the right size, which keeps ICC stable.
         own = np.bincount(self._cells.ravel(), np.einsum("ckiki->ck", stiffness).ravel())
         diagonal = drag[:, None, None] * identity + own[:, None, None] * (identity - projectors)

@@ -18,8 +18,11 @@ from dolfinx_gofd.parallel import log
 from dolfinx_gofd.solvers.linear import LinearProblem
 from dolfinx_gofd.solvers.load import Source
 
-# By dimension: the spacing as a multiple of the median height of the cells at the boundary.
-_SPACING_FACTOR = {1: 1.0, 2: 1.0, 3: 1.0}
+# By dimension: the spacing is at most this multiple of the median height of the cells at the
+# boundary. In 1D a fine grid is cheap, and its error does not average out along the boundary.
+_LAYER_FACTOR = {1: 1 / 32, 2: 2.0, 3: 1.5}
+# It is also at most this multiple of the squared mean cell size, on a domain of unit volume.
+_SQUARE_FACTOR = 17
 # The grid stops growing when the domain holds more points than both of these.
 _POINTS_PER_CELL = 100
 _AFFORDABLE_POINTS = 2_000_000
@@ -84,8 +87,8 @@ def solve_adaptive(
         boundary: As for ``move_mesh``.
         tau: As for ``move_mesh``.
         end_time: As for ``move_mesh``.
-        spacing: As for ``FractionalLaplacian``, except that on a moved mesh ``"auto"`` follows
-            the typical height of the cells at the boundary.
+        spacing: As for ``FractionalLaplacian``, except that on a moved mesh ``"auto"`` is the
+            coarsest that keeps second order.
         fft: As for ``FractionalLaplacian``.
         petsc_options: As for ``LinearProblem``.
     """
@@ -100,7 +103,7 @@ def solve_adaptive(
             msh = move_mesh(u, boundary=boundary, tau=tau, end_time=end_time)
             W = fem.functionspace(msh, V.ufl_element())
             u, source = carry(u, W), _carry_source(f, V, W)
-            length = _boundary_layer_spacing(Simplices(W)) if spacing == "auto" else spacing
+            length = _adapted_spacing(Simplices(W)) if spacing == "auto" else spacing
         with (
             FractionalLaplacian(W, s, spacing=length, fft=fft) as op,
             LinearProblem(
@@ -120,12 +123,14 @@ def _count_cells(msh: mesh.Mesh) -> int:
     return msh.topology.index_map(msh.topology.dim).size_global
 
 
-def _boundary_layer_spacing(simplices: Simplices) -> float:
-    """The grid's own error comes from the boundary layer, so it must shrink as that does."""
+def _adapted_spacing(simplices: Simplices) -> float:
+    """A spacing at which the grid's first-order error keeps up with the mesh's second order."""
+    dim, cells = simplices.dim, _count_cells(simplices.V.mesh)
     outer = simplices.on_boundary[simplices.cells].any(axis=1)
-    wanted = _SPACING_FACTOR[simplices.dim] * height_quantile(simplices, 0.5, outer)
-    budget = max(_POINTS_PER_CELL * _count_cells(simplices.V.mesh), _AFFORDABLE_POINTS)
-    return max(wanted, spacing_for_points(simplices, budget))
+    layer = _LAYER_FACTOR[dim] * height_quantile(simplices, 0.5, outer)
+    square = spacing_for_points(simplices, cells**2 / _SQUARE_FACTOR**dim)
+    affordable = spacing_for_points(simplices, max(_POINTS_PER_CELL * cells, _AFFORDABLE_POINTS))
+    return max(min(layer, square), affordable)
 
 
 def _carry_source(f: Source, V: fem.FunctionSpace, W: fem.FunctionSpace) -> Source:

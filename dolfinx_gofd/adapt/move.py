@@ -16,9 +16,9 @@ from dolfinx_gofd.adapt.geometry import (
 from dolfinx_gofd.adapt.hessian import recover_hessians
 from dolfinx_gofd.adapt.metric import absolute, compute_metric
 from dolfinx_gofd.assembly import assign, create_function
-from dolfinx_gofd.linalg import timer
 from dolfinx_gofd.overlay.simplices import Simplices
 from dolfinx_gofd.parallel import errors_shared, log
+from dolfinx_gofd.timing import timer
 
 
 def move_mesh(
@@ -80,7 +80,9 @@ def carry(u: fem.Function, V: fem.FunctionSpace) -> fem.Function:
     return result
 
 
-def _fit_metric(x: np.ndarray, cells: np.ndarray, values: np.ndarray, rounding: float) -> np.ndarray:
+def _fit_metric(
+    x: np.ndarray, cells: np.ndarray, values: np.ndarray, rounding: float
+) -> np.ndarray:
     """The metric at the vertices."""
     values = values / (np.abs(values).max() or 1)
     parts = [values.real, values.imag] if values.imag.any() else [values.real]
@@ -99,19 +101,21 @@ class _WholeMesh:
         x = simplices.in_plane(simplices.x)
         # Rounding of the coordinates shows in the values of an interpolated function.
         lower, upper = simplices.bounds(simplices.x)
-        self.rounding = simplices.rounding * max(np.abs([lower, upper]).max() / np.max(upper - lower), 1)
-        self._order = slice(None)
+        self.rounding = simplices.rounding * max(
+            np.abs([lower, upper]).max() / np.max(upper - lower), 1
+        )
+        self._order: np.ndarray | slice = slice(None)
         x = self.gather(x)
         cells = comm.gather(simplices.numbers[simplices.cells])
         self.length = 1.0
-        if comm.rank == 0:
-            self._order = np.lexsort(x.T)
-            cells = np.sort(np.argsort(self._order)[np.concatenate(cells)], axis=1)
-            self.cells = cells[np.lexsort(cells.T)]
-            volumes = basis_gradients(x[self._order], self.cells)[1]
+        if cells is not None:
+            self._order = order = np.lexsort(x.T)
+            corners = np.sort(np.argsort(order)[np.concatenate(cells)], axis=1)
+            self.cells = corners[np.lexsort(corners.T)]
+            volumes = basis_gradients(x[order], self.cells)[1]
             self.cells[volumes < 0, :2] = self.cells[volumes < 0, 1::-1]
             self.length = np.abs(volumes).sum() ** (1 / simplices.dim)
-            self.x = x[self._order] / self.length
+            self.x = x[order] / self.length
         self.length = comm.bcast(self.length)
 
     def gather(self, values: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _LEAST_DEPTH = 1e-12
 
 
 def compute_correction(s: float, depths: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """c in two or three dimensions, for depths below ``DEPTH`` and unit normals ``(n, d)``.
+    """C in two or three dimensions, for depths below ``DEPTH`` and unit normals ``(n, d)``.
 
     A smooth radial window splits the sum. The lattice terms are added up inside it; outside,
     they are replaced by the integral against the continuous kernel, which depends on δ alone.
@@ -44,7 +44,7 @@ def compute_correction(s: float, depths: np.ndarray, normals: np.ndarray) -> np.
 
 
 def compute_correction_1d(s: float, first_depth: float, count: int) -> np.ndarray:
-    """c at the depths ``first_depth``, ``first_depth + 1``, ... from one end of an interval."""
+    """C at the depths ``first_depth``, ``first_depth + 1``, ... from one end of an interval."""
     radius = max(2 * count, 4096)
     stencil = compute_stencil_1d(s, radius + 1)
     depths = max(first_depth, _LEAST_DEPTH) + np.arange(count + radius)

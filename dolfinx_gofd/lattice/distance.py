@@ -30,7 +30,7 @@ def measure_depths(
     corners[:, :, 0] -= planes.start
     normals = np.pad(normals, ((0, 0), (0, 3 - dim)))
     nearest = np.full((len(planes), *shape[1:], *(1,) * (3 - dim)), -1, np.int32)
-    points, distances, directions = _walk(corners, normals, nearest, reach)
+    points, distances, directions = _walk(corners, normals, nearest, float(reach))
     return points, distances, directions[:, :dim]
 
 
@@ -91,7 +91,9 @@ def _from_segment(p: Point, a: Point, b: Point) -> Point:
 @numba.njit(cache=True)
 def _side(p: Point, a: Point, b: Point, n: Point) -> float:
     e, g = _minus(b, a), _minus(p, a)
-    return _dot((e[1] * g[2] - e[2] * g[1], e[2] * g[0] - e[0] * g[2], e[0] * g[1] - e[1] * g[0]), n)
+    return _dot(
+        (e[1] * g[2] - e[2] * g[1], e[2] * g[0] - e[0] * g[2], e[0] * g[1] - e[1] * g[0]), n
+    )
 
 
 @numba.njit(cache=True)

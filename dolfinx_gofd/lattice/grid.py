@@ -29,9 +29,7 @@ class Grid:
         return from_indices(self, np.array(np.unravel_index(points, self.shape)))
 
 
-def covering_grid(
-    centre: np.ndarray, axes: np.ndarray, extent: np.ndarray, spacing: float
-) -> Grid:
+def covering_grid(centre: np.ndarray, axes: np.ndarray, extent: np.ndarray, spacing: float) -> Grid:
     """The smallest grid, centred on a box with sides ``extent`` along ``axes``, that covers it.
 
     Where the spacing divides a side the grid ends on the box, so it meets the vertices of a

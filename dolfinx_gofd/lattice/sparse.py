@@ -33,7 +33,7 @@ def truncated_rows(
     for index, size, steps in zip(np.unravel_index(points, shape), shape, offsets.T, strict=True):
         exists[index == 0] &= steps >= 0
         exists[index == size - 1] &= steps <= 0
-    starts = np.zeros(len(rows) + 1, index_type)
+    starts: np.ndarray = np.zeros(len(rows) + 1, index_type)
     starts[1:][rows] = exists.sum(axis=1)
     columns = points.astype(index_type)[:, None] + (offsets @ strides).astype(index_type)
     values = np.broadcast_to(entries, exists.shape)

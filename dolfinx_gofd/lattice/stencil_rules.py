@@ -6,6 +6,7 @@ values of ψ at M points a period. The solver does not use them: they cost O(M^d
 
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -51,6 +52,6 @@ def compute_stencil_filon(
         table.append(damping * compute_stencil_trapezoidal(s, shape, count))
     even = 2 * np.arange(levels)
     for power in np.sort([*(even + 2), *(even + len(shape) + 2 * s)])[: levels - 1]:
-        pairs = zip(table[:-1], table[1:], strict=True)
+        pairs = pairwise(table)
         table = [fine + (fine - coarse) / (2**power - 1) for coarse, fine in pairs]
     return table[0]

@@ -7,9 +7,10 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.assembly import assemble_matrix, compile_form
-from dolfinx_gofd.linalg import Owner, destroy_all, timer
 from dolfinx_gofd.options import ScopedOptions
 from dolfinx_gofd.overlay.simplices import Simplices
+from dolfinx_gofd.ownership import Owner, destroy_all
+from dolfinx_gofd.timing import timer
 
 
 class Laplacian(Owner):

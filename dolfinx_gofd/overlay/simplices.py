@@ -108,7 +108,8 @@ class Simplices:
         if (above - below > tolerance).any():
             raise ValueError(
                 f"The mesh is a curved {['line', 'surface'][self.dim - 1]}, but the fractional "
-                "Laplacian needs a flat domain. Mesh the region that it encloses, or flatten it."
+                "Laplacian needs a flat domain. Mesh the region that it encloses (gmsh saves "
+                "only physical groups, if there are any), or flatten it."
             )
         # Eigenvectors within the plane may be arbitrary; projected coordinate axes are not.
         projector = np.eye(3) - normals @ normals.T

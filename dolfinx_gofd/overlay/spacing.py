@@ -1,7 +1,6 @@
 """The choice of the grid's spacing, and the refusal of a grid that would not fit."""
 
 import math
-import numbers
 import warnings
 from collections.abc import Callable
 
@@ -42,13 +41,15 @@ def choose_spacing(simplices: Simplices, spacing: str | float, corrected: bool) 
     if spacing == "guaranteed":
         return least / ((dim + 1) * math.sqrt(dim))
     if spacing != "auto":
-        raise ValueError(f'spacing must be "auto", "min_height", "guaranteed" or a length, not {spacing!r}.')
+        raise ValueError(
+            f'spacing must be "auto", "min_height", "guaranteed" or a length, not {spacing!r}.'
+        )
     budget = max(_POINTS_PER_CELL * comm.allreduce(len(simplices.cells)), _AFFORDABLE_POINTS)
+    affordable = spacing_for_points(simplices, budget)
     if corrected and dim == 1:
         # The correction's own error does not average out as it does along a boundary curve.
-        return max(least / 16, comm.allreduce(simplices.volumes.sum()) / budget)
-    wanted = height_quantile(simplices, _THIN_SHARE) / _LEEWAY[dim]
-    return max(wanted, spacing_for_points(simplices, budget))
+        return max(least / 16, affordable)
+    return max(least, height_quantile(simplices, _THIN_SHARE) / _LEEWAY[dim], affordable)
 
 
 def least_height(simplices: Simplices) -> float:
@@ -67,10 +68,10 @@ def height_quantile(
 
 
 def spacing_for_points(simplices: Simplices, points: float) -> float:
-    """The finest spacing, from a_h up, that puts at most ``points`` in the domain. Collective."""
+    """The finest spacing that puts at most ``points`` in the domain. Collective."""
     least = least_height(simplices)
     length = (simplices.comm.allreduce(simplices.volumes.sum()) / points) ** (1 / simplices.dim)
-    return least * _RUNG ** max(math.ceil(math.log(length / least, _RUNG) - 1e-6), 0)
+    return least * _RUNG ** math.ceil(math.log(length / least, _RUNG) - 1e-6)
 
 
 def fit_grid(simplices: Simplices, axes: np.ndarray, spacing: float, distributed: bool) -> Grid:

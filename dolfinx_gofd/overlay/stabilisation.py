@@ -12,7 +12,6 @@ import numpy as np
 
 from dolfinx_gofd.lattice.grid import Grid, slab_offsets, to_indices
 from dolfinx_gofd.linalg import (
-    Owner,
     add_matrix,
     create_diagonal,
     create_matrix,
@@ -21,6 +20,7 @@ from dolfinx_gofd.linalg import (
     weighted_gram,
 )
 from dolfinx_gofd.overlay.simplices import Simplices
+from dolfinx_gofd.ownership import Owner
 
 
 def touches_thin_cell(simplices: Simplices, spacing: float) -> np.ndarray:

@@ -7,10 +7,11 @@ import numpy as np
 
 from dolfinx_gofd.checks import format_point
 from dolfinx_gofd.lattice.grid import Grid, slab_offsets, to_indices
-from dolfinx_gofd.linalg import create_matrix, timer
+from dolfinx_gofd.linalg import create_matrix
 from dolfinx_gofd.overlay.locate import locate_points
 from dolfinx_gofd.overlay.simplices import Simplices
 from dolfinx_gofd.parallel import errors_shared, plan_exchange
+from dolfinx_gofd.timing import timer
 
 
 def create_transfer(simplices: Simplices, grid: Grid, continuous: bool = True) -> PETSc.Mat:

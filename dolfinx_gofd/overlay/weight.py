@@ -8,7 +8,6 @@ the bubble ℓ²/2 φ_i φ_j, which solves -ρ'' = 1 along it.
 
 import itertools
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -68,39 +67,6 @@ class Weight:
         rho += bubbles.array_r.real
         bubbles.destroy()
         return rho**self._s
-
-    def factor_of(self, values: np.ndarray) -> np.ndarray | None:
-        """The v for which ρ^s v has these nodal values; None unless they vanish on the boundary.
-
-        Nodal values say nothing of v on the boundary, where it is continued from inside.
-        Collective; both arrays cover the owned vertices.
-        """
-        simplices = self._simplices
-        inner = self.at_vertices > 0
-        largest, on_boundary = (
-            simplices.comm.allreduce(np.abs(part).max(initial=0), MPI.MAX)
-            for part in (values, values[~inner])
-        )
-        if on_boundary > 1e-3 * largest:
-            return None
-        factor = np.where(inner, values / np.where(inner, self.at_vertices, 1), 0)
-        if np.iscomplexobj(factor):
-            return self._continue(factor.real) + 1j * self._continue(factor.imag)
-        return self._continue(factor)
-
-    def _continue(self, factor: np.ndarray) -> np.ndarray:
-        """Give each boundary vertex the mean of its neighbours, layer by layer from inside."""
-        simplices = self._simplices
-        values, known = simplices.with_ghosts(factor), ~simplices.on_boundary
-        cells = simplices.cells[simplices.on_boundary[simplices.cells].any(axis=1)]
-        while True:
-            count = simplices.sum_at_vertices(cells, known[cells].sum(axis=1, keepdims=True))
-            reached = ~known & (count > 0)
-            if not simplices.comm.allreduce(reached.any(), MPI.LOR):
-                return values[: simplices.owned]
-            total = simplices.sum_at_vertices(cells, values[cells].sum(axis=1, keepdims=True))
-            values[reached] = total[reached] / count[reached]
-            known = known | reached
 
     def _find_chords(self, boundary: Boundary) -> tuple[np.ndarray, np.ndarray]:
         """The cells that have chords, and the bubble's coefficient on each of their edges."""

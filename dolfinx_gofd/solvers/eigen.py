@@ -12,9 +12,11 @@ from dolfinx import fem
 
 from dolfinx_gofd import checks, linalg
 from dolfinx_gofd.assembly import assemble_matrix, assign, compile_form, create_function
-from dolfinx_gofd.linalg import multiply, timer
+from dolfinx_gofd.linalg import multiply
 from dolfinx_gofd.operator import FractionalLaplacian, parts_of
 from dolfinx_gofd.options import ScopedOptions
+from dolfinx_gofd.ownership import Owner
+from dolfinx_gofd.shell import create_shell, make_shell_preconditioner
 from dolfinx_gofd.solvers.grid_forms import (
     GridQuadrature,
     is_zero_order,
@@ -23,12 +25,13 @@ from dolfinx_gofd.solvers.grid_forms import (
 )
 from dolfinx_gofd.solvers.krylov import ConvergenceError, run_to_the_end
 from dolfinx_gofd.solvers.system import System
+from dolfinx_gofd.timing import timer
 
 if TYPE_CHECKING:
     from slepc4py import SLEPc
 
 
-class EigenProblem(linalg.Owner):
+class EigenProblem(Owner):
     """((-Δ)^s u, v) + a(u, v) = λ (u, v), with u = 0 outside the domain, by SLEPc's LOBPCG.
 
     The mass and the potential are summed over the grid, like the fractional term. With a finite
@@ -62,7 +65,9 @@ class EigenProblem(linalg.Owner):
         self._parts = parts = parts_of(op)
         checks.require_count("k", k, 1)
         unknowns = parts.comm.allreduce(int((~parts.fixed).sum()))
-        interior = parts.comm.allreduce(int((~parts.simplices.on_boundary)[: len(parts.fixed)].sum()))
+        interior = parts.comm.allreduce(
+            int((~parts.simplices.on_boundary)[: len(parts.fixed)].sum())
+        )
         if k > interior:
             raise ValueError(f"k = {k}, but the mesh has {interior} interior vertices. Refine it.")
         self._quadrature = quadrature = self._own(GridQuadrature(parts))
@@ -95,7 +100,7 @@ class EigenProblem(linalg.Owner):
         if (self._options.chosen("eps_type") or eps.getType()) in ("lobpcg", "gd", "jd", "rqcg"):
             eps.getST().setType("precond")
             eps.getST().setPreconditionerMat(reduced.B)
-            linalg.make_shell_preconditioner(eps.getST().getKSP().getPC(), reduced.preconditioner)
+            make_shell_preconditioner(eps.getST().getKSP().getPC(), reduced.preconditioner)
         with self._options.active():
             eps.setFromOptions()
 
@@ -172,7 +177,7 @@ class EigenProblem(linalg.Owner):
         return functions
 
 
-class _Reduced(linalg.Owner):
+class _Reduced(Owner):
     """The pencil without the fixed rows, scaled so that tolerances do not depend on units."""
 
     def __init__(
@@ -192,7 +197,7 @@ class _Reduced(linalg.Owner):
         work = tuple(map(self._own, mass.createVecs()))
         root = self._scale / np.sqrt(self._unit)
         self.A = self._own(
-            linalg.create_shell(parts.comm, len(rows), _Wrapped(system.A.mult, free, root, work))
+            create_shell(parts.comm, len(rows), _Wrapped(system.A.mult, free, root, work))
         )
         self.preconditioner = _Wrapped(system.krylov.ksp.getPC().apply, free, 1 / root, work)
 
@@ -215,7 +220,12 @@ class _Wrapped:
     def __init__(
         self, action: Callable, free: np.ndarray, scale: np.ndarray, work: tuple[PETSc.Vec, ...]
     ) -> None:
-        self._action, self._rows, self._scale, self._work = action, np.flatnonzero(free), scale, work
+        self._action, self._rows, self._scale, self._work = (
+            action,
+            np.flatnonzero(free),
+            scale,
+            work,
+        )
 
     def __call__(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._work[0].array[self._rows] = self._scale * x.array_r

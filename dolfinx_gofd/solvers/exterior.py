@@ -20,11 +20,11 @@ from dolfinx_gofd.discretisation import Discretisation
 from dolfinx_gofd.lattice.convolution import Convolution
 from dolfinx_gofd.lattice.grid import from_indices, padded_grid, slab_offsets
 from dolfinx_gofd.lattice.tail import TailRule
-from dolfinx_gofd.linalg import timer
 from dolfinx_gofd.machine import memory_per_rank
 from dolfinx_gofd.overlay.spacing import grid_bytes
 from dolfinx_gofd.parallel import errors_shared, plan_exchange
 from dolfinx_gofd.solvers.load import sample
+from dolfinx_gofd.timing import timer
 
 type ExteriorValue = complex | fem.Constant | Callable
 
@@ -97,10 +97,13 @@ class Exterior:
         return Lift(value * parts.fixed, value * self._unit)
 
     def _lift_function(self) -> Lift:
+        assert callable(self._g)
         parts, comm = self._parts, self._parts.comm
         ring = self._ring = self._ring or _Ring(parts, self._first_margin())
         samples = ring.sample(self._g, self._far_value)
-        if self._last and comm.allreduce(all(map(np.array_equal, samples, self._last[0])), MPI.LAND):
+        if self._last and comm.allreduce(
+            all(map(np.array_equal, samples, self._last[0])), MPI.LAND
+        ):
             return self._last[1]
 
         lift, uncertainty = ring.lift(*samples)
@@ -154,7 +157,8 @@ class _Ring:
         planes = np.arange(*offsets // math.prod(grid.shape[1:])) - margin
         in_core = (planes >= 0) & (planes < inner.shape[0])
         core = np.zeros((len(planes), *grid.shape[1:]), bool)
-        core[(in_core, *(slice(margin, -margin) for _ in inner.shape[1:]))] = True
+        core[(slice(None),) + (slice(margin, -margin),) * len(inner.shape[1:])] = True
+        core[~in_core] = False
         self._core = core.ravel()
         self._ring_points = offsets[0] + np.flatnonzero(~self._core)
 
@@ -184,7 +188,9 @@ class _Ring:
             if far is None:
                 return samples + [checks.evaluate(name, g, x) for x in (first, second)]
             # The second rule only checks the far value, so g need not be defined there.
-            defined = checks.evaluate(name, lambda x: np.where(np.isfinite(y := g(x)), y, far), second)
+            defined = checks.evaluate(
+                name, lambda x: np.where(np.isfinite(y := g(x)), y, far), second
+            )
             return [*samples, np.full(first.shape[1], far), defined]
 
     def lift(

@@ -19,8 +19,10 @@ from dolfinx import fem
 from dolfinx_gofd.assembly import assemble_vector, compile_form, create_function
 from dolfinx_gofd.checks import same_space
 from dolfinx_gofd.discretisation import Discretisation
-from dolfinx_gofd.linalg import Owner, add_matrix, multiply, weighted_gram
+from dolfinx_gofd.linalg import add_matrix, multiply, weighted_gram
+from dolfinx_gofd.nodal import NodalReader
 from dolfinx_gofd.overlay.transfer import create_transfer
+from dolfinx_gofd.ownership import Owner
 
 
 def zero_order_part(form: ufl.Form) -> ufl.Form:
@@ -56,7 +58,7 @@ class GridQuadrature(Owner):
 
     def __init__(self, parts: Discretisation) -> None:
         super().__init__()
-        self.parts = parts
+        self.parts, self.reader = parts, NodalReader(parts)
 
     @cached_property
     def _space(self) -> fem.FunctionSpace:
@@ -141,8 +143,7 @@ class GridLoad:
         corners = quadrature.project(self._integrand)
         weighted = 0.0
         for w in self._nodal:
-            assert parts.weight is not None
-            factor = parts.weight.factor_of(w.x.array[: parts.simplices.owned])
+            factor = quadrature.reader.try_to_read(w)
             if factor is None or (forms := self._linearise(w)) is None:
                 continue
             slope, linear_part = quadrature.project(forms[0], True), quadrature.project(forms[1])
@@ -159,5 +160,7 @@ class GridLoad:
             slope = ufl.algorithms.expand_derivatives(ufl.derivative(self._form, w, one))
             product = ufl.Form([i.reconstruct(w * i.integrand()) for i in slope.integrals()])
             compile_ = self._quadrature.compile
-            self._slopes[w.count()] = None if slope.empty() else (compile_(slope), compile_(product))
+            self._slopes[w.count()] = (
+                None if slope.empty() else (compile_(slope), compile_(product))
+            )
         return self._slopes[w.count()]

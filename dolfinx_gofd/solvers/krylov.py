@@ -4,14 +4,13 @@ import logging
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_gofd.linalg import Action, make_shell_preconditioner
 from dolfinx_gofd.options import ScopedOptions
 from dolfinx_gofd.parallel import log
+from dolfinx_gofd.shell import Action, make_shell_preconditioner
 
 _PROGRESS_SECONDS = 5.0
 _MANY_ITERATIONS = 100

@@ -17,13 +17,15 @@ from dolfinx_gofd.assembly import (
     compile_form,
     create_function,
 )
-from dolfinx_gofd.linalg import Owner, multiply, timer
-from dolfinx_gofd.operator import FractionalLaplacian, parts_of, unknowns_of
+from dolfinx_gofd.linalg import multiply
+from dolfinx_gofd.operator import FractionalLaplacian, parts_of
 from dolfinx_gofd.options import ScopedOptions
+from dolfinx_gofd.ownership import Owner
 from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue
 from dolfinx_gofd.solvers.grid_forms import GridQuadrature, require_zero_order
 from dolfinx_gofd.solvers.load import Source, create_form_load, create_source_load
 from dolfinx_gofd.solvers.system import System
+from dolfinx_gofd.timing import timer
 
 
 class LinearProblem(Owner):
@@ -78,6 +80,7 @@ class LinearProblem(Owner):
         checks.require_solution(parts.V, self._u)
         self._factor = create_function(parts.V, "factor") if parts.weight else self._u
         self._quadrature = quadrature = self._own(GridQuadrature(parts))
+        self._reader = quadrature.reader
 
         self._watcher = None
         if a is not None:
@@ -147,7 +150,8 @@ class LinearProblem(Owner):
         # The known boundary values stay out of the solve, where they would distort its norms.
         self._b.array[:] = np.where(parts.fixed, 0, load)
         if self.solver.getInitialGuessNonzero():
-            self._x.array[:] = np.where(parts.fixed, 0, self._initial_guess())
+            guess = self._reader.try_to_read(self._u)
+            self._x.array[:] = 0 if guess is None else ~parts.fixed * guess
         with timer("Krylov solve"):
             self._system.krylov.solve(self._b, self._x)
         self._b.array[:] += boundary_values
@@ -156,6 +160,7 @@ class LinearProblem(Owner):
         assign(self._factor, unknowns)
         if parts.weight:
             assign(self._u, parts.weight.at_vertices * unknowns)
+            self._reader.remember(self._u, unknowns)
         return self._u
 
     def _update_system(self, first: bool = False) -> None:
@@ -184,12 +189,7 @@ class LinearProblem(Owner):
             load = load + values
         if self._explicit:
             factor, w, exterior = self._explicit
-            action = parts.full_product(~parts.fixed * unknowns_of(parts, w, "explicit[1]"))
+            action = parts.full_product(~parts.fixed * self._reader.read(w, "explicit[1]"))
             action += (exterior.lift() if exterior else lift).action
             load = load - checks.scalar_value(parts.comm, "explicit[0]", factor) * action
         return load, lift.values
-
-    def _initial_guess(self) -> np.ndarray:
-        values = self._u.x.array[: len(self._parts.fixed)]
-        factor = self._parts.weight.factor_of(values) if self._parts.weight else values
-        return np.zeros_like(values) if factor is None else factor

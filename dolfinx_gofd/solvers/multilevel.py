@@ -17,6 +17,7 @@ import scipy.sparse
 from dolfinx_gofd import linalg
 from dolfinx_gofd.discretisation import Discretisation
 from dolfinx_gofd.linalg import diagonal_of, multiply, scale_matrix
+from dolfinx_gofd.ownership import Owner, Scratch
 from dolfinx_gofd.solvers.thin_cells import ThinCells
 
 # One more Jacobi step on GAMG's interpolations keeps each level within its own band.
@@ -30,7 +31,7 @@ _LEAST_SHARE = 0.02
 _LARGEST_DENSE_LEVEL = 500
 
 
-class Multilevel(linalg.Owner):
+class Multilevel(Owner):
     """The preconditioner for coefficient · (-Δ)^s + local. Every method is collective."""
 
     def __init__(self, parts: Discretisation) -> None:
@@ -42,7 +43,7 @@ class Multilevel(linalg.Owner):
         if parts.comm.allreduce(int(parts.thin.sum())):
             self._thin = self._own(ThinCells(parts))
 
-        with linalg.Scratch() as scratch:
+        with Scratch() as scratch:
             masses = self._on_levels(parts.laplacian.M, scratch)
             # As the grid sees it, a vertex of tiny cells next to a grid point has far more mass.
             seen = masses
@@ -62,7 +63,7 @@ class Multilevel(linalg.Owner):
         """Weigh the levels for new terms."""
         if self._thin:
             self._thin.update(coefficient, local)
-        with linalg.Scratch() as scratch:
+        with Scratch() as scratch:
             terms = [None] * len(self._levels)
             if local is not None:
                 terms = self._on_levels(self._rescaled(local, scratch), scratch)
@@ -71,7 +72,9 @@ class Multilevel(linalg.Owner):
                 if level is self._levels[-1] and self._coarsest:
                     level.set(self._coarsest.invert(coefficient, term, finer))
                     return
-                energy = coefficient * level.energy + (0 if term is None else abs(diagonal_of(term)))
+                energy = coefficient * level.energy + (
+                    0 if term is None else abs(diagonal_of(term))
+                )
                 energy = np.where(energy > 0, energy, level.energy)
                 # A mode gets the weights of its own level and all finer ones, so they telescope.
                 level.weigh(np.maximum(1 - energy / level.mass / finer, _LEAST_SHARE) / energy)
@@ -94,27 +97,29 @@ class Multilevel(linalg.Owner):
             thin.complete(x, y)
         y.array[self._parts.fixed_rows] = x.array_r[self._parts.fixed_rows]
 
-    def _rescaled(self, A: PETSc.Mat, scratch: linalg.Scratch) -> PETSc.Mat:
+    def _rescaled(self, A: PETSc.Mat, scratch: Scratch) -> PETSc.Mat:
         """A copy for unknowns that are scaled like nodal values."""
         A = scratch(A.copy())
         scale_matrix(A, self._scale, self._scale)
         return A
 
-    def _on_levels(self, A: PETSc.Mat, scratch: linalg.Scratch) -> list[PETSc.Mat]:
+    def _on_levels(self, A: PETSc.Mat, scratch: Scratch) -> list[PETSc.Mat]:
         matrices = [A]
         for P in self._interpolations:
             matrices.append(scratch(A := A.ptap(P)))
         return matrices
 
 
-class _Level(linalg.Owner):
+class _Level(Owner):
     """One level's matrix R, its interpolation P from the next coarser one, and work vectors."""
 
     def __init__(self, K: PETSc.Mat, M: PETSc.Mat, seen: PETSc.Mat, s: float) -> None:
         super().__init__()
         self._K, self._stiffness = K, diagonal_of(K).real
         self.mass = diagonal_of(M).real
-        self.energy = (self._stiffness / self.mass) ** s * np.maximum(self.mass, abs(diagonal_of(seen)))
+        self.energy = (self._stiffness / self.mass) ** s * np.maximum(
+            self.mass, abs(diagonal_of(seen))
+        )
         self.r, self.z = map(self._own, K.createVecs())
         self.R: PETSc.Mat = None
 
@@ -137,12 +142,16 @@ class _Level(linalg.Owner):
         scale_matrix(self.P, -_SMOOTHING / self._stiffness, None)
         self.P.axpy(1, P, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         starts, columns, values = P.getValuesCSR()
-        squares = linalg.create_matrix(P.comm, P.getLocalSize()[1], starts, columns, abs(values) ** 2)
+        squares = linalg.create_matrix(
+            P.comm, P.getLocalSize()[1], starts, columns, abs(values) ** 2
+        )
         self._squares = self._own(squares)
 
     def restrict_ratio(self, energy: np.ndarray) -> np.ndarray:
         """The mean of energy over mass under each coarse basis function."""
-        return (multiply(self._squares, energy, True) / multiply(self._squares, self.mass, True)).real
+        return (
+            multiply(self._squares, energy, True) / multiply(self._squares, self.mass, True)
+        ).real
 
     def weigh(self, weights: np.ndarray) -> None:
         R = self._shape.copy()
@@ -167,7 +176,9 @@ class _Spectrum:
         if local is not None:
             symbol = symbol + np.abs(np.sum(U * (self._gather(local) @ U), axis=0))
         done = symbol / np.median(np.concatenate(self._comm.allgather(finer)))
-        R = scipy.sparse.csr_array(U[self._rows] * np.maximum(1 - done, _LEAST_SHARE) / symbol @ U.T)
+        R = scipy.sparse.csr_array(
+            U[self._rows] * np.maximum(1 - done, _LEAST_SHARE) / symbol @ U.T
+        )
         return linalg.create_matrix(self._comm, R.shape[0], R.indptr, R.indices, R.data)
 
     def _gather(self, A: PETSc.Mat) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Nonlinear problems with a fractional term, by Newton's method."""
 
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,12 +19,13 @@ from dolfinx_gofd.assembly import (
     compile_form,
 )
 from dolfinx_gofd.discretisation import Discretisation
-from dolfinx_gofd.linalg import Owner, timer
 from dolfinx_gofd.operator import FractionalLaplacian, parts_of
 from dolfinx_gofd.options import ScopedOptions
+from dolfinx_gofd.ownership import Owner
 from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue, Lift
 from dolfinx_gofd.solvers.krylov import ConvergenceError, reason_name, run_to_the_end
 from dolfinx_gofd.solvers.system import System
+from dolfinx_gofd.timing import timer
 
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -87,8 +89,12 @@ class NonlinearProblem(Owner):
         self._system = self._own(System(parts, preconditioner, self._options, snes.getKSP()))
         self._x, residual = map(self._own, self._system.A.createVecs())
         self._newton = _Newton(parts, self._system, F, J, u)
-        snes.setFunction(self._newton.residual, residual)
-        snes.setJacobian(self._newton.jacobian, self._system.A, self._system.P)
+        # Held weakly, because PETSc loses what is dropped while it cleans a SNES up.
+        newton = weakref.proxy(self._newton)
+        snes.setFunction(lambda *arguments: newton.residual(*arguments), residual)
+        snes.setJacobian(
+            lambda *arguments: newton.jacobian(*arguments), self._system.A, self._system.P
+        )
         self._system.krylov.configure(definite=True)
         with self._options.active():
             snes.setFromOptions()
@@ -118,7 +124,10 @@ class NonlinearProblem(Owner):
         self._x.array[:] = np.where(parts.fixed, 0, start)
         try:
             self._iterate()
-            if snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE and krylov.gives_up_on_cg():
+            if (
+                snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE
+                and krylov.gives_up_on_cg()
+            ):
                 self._iterate()
             if snes.getConvergedReason() <= 0:
                 raise ConvergenceError(self._describe_failure())
@@ -145,10 +154,15 @@ class NonlinearProblem(Owner):
 
 
 class _Newton:
-    """The callbacks of SNES, whose unknowns are zero on the boundary. Keeps no hold of SNES."""
+    """The callbacks of SNES, whose unknowns are zero on the boundary."""
 
     def __init__(
-        self, parts: Discretisation, system: System, F: ufl.Form, J: ufl.Form | None, u: fem.Function
+        self,
+        parts: Discretisation,
+        system: System,
+        F: ufl.Form,
+        J: ufl.Form | None,
+        u: fem.Function,
     ) -> None:
         self._parts, self._system, self._u = parts, system, u
         self._F = compile_form(F, parts.V.mesh)
@@ -173,7 +187,9 @@ class _Newton:
         system = self._system
         self.set_function(x)
         if self._watcher and self._watcher.changed():
-            system.update(self.coefficient, assemble_matrix(self._J, self._parts.comm, self._pattern))
+            system.update(
+                self.coefficient, assemble_matrix(self._J, self._parts.comm, self._pattern)
+            )
             self._watcher.remember()
         elif not self._assembled or self.coefficient != system.coefficient:
             system.update(self.coefficient, system.local)

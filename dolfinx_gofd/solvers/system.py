@@ -8,13 +8,18 @@ import numpy as np
 from dolfinx_gofd import linalg
 from dolfinx_gofd.checks import require_choice, require_finite
 from dolfinx_gofd.discretisation import Discretisation
-from dolfinx_gofd.linalg import multiply, timer
+from dolfinx_gofd.linalg import multiply
 from dolfinx_gofd.options import ScopedOptions
+from dolfinx_gofd.ownership import Owner, collect_garbage
+from dolfinx_gofd.shell import create_shell
 from dolfinx_gofd.solvers.krylov import Krylov
 from dolfinx_gofd.solvers.multilevel import Multilevel
+from dolfinx_gofd.timing import timer
+
+PRECONDITIONERS = ("icc", "icc-star", "multilevel", "none")
 
 
-class System(linalg.Owner):
+class System(Owner):
     """A shell matrix, its preconditioner and a KSP. Every method is collective.
 
     Args:
@@ -37,26 +42,29 @@ class System(linalg.Owner):
         ksp: PETSc.KSP | None = None,
     ) -> None:
         super().__init__()
-        require_choice("preconditioner", preconditioner, ("icc", "icc-star", "multilevel", "none"))
-        PETSc.garbage_cleanup(parts.comm)
+        require_choice("preconditioner", preconditioner, PRECONDITIONERS)
+        collect_garbage(parts.comm)
         self._parts = parts
         self._terms = terms = self._own(_Terms(parts))
         self.A = self.P = self._own(
-            linalg.create_shell(
+            create_shell(
                 parts.comm, len(parts.fixed), terms.mult, terms.diagonal, terms.mult_transpose
             )
         )
-        self.symmetric = True
+        self.symmetric, self._has_local_pattern = True, False
         self._surrogate = self._multilevel = None
         if preconditioner.startswith("icc") or options.chosen("pc_type") not in (None, "none"):
             pattern = "star" if preconditioner == "icc-star" else "box"
-            self._surrogate = self._own(parts.constrain(parts.create_surrogate(pattern), 0))
+            self._surrogate = self._own(parts.create_surrogate(pattern, diagonal=0))
+            self.P = self._own(self._surrogate.copy())
         elif preconditioner == "multilevel":
             self._multilevel = self._own(Multilevel(parts))
         if ksp is None:
             ksp = self._own(PETSc.KSP().create(parts.comm))
             ksp.setOptionsPrefix(options.prefix)
-        self.krylov = Krylov(ksp, options, preconditioner, self._multilevel and self._multilevel.apply)
+        self.krylov = Krylov(
+            ksp, options, preconditioner, self._multilevel.apply if self._multilevel else None
+        )
 
     @property
     def coefficient(self) -> complex:
@@ -85,19 +93,22 @@ class System(linalg.Owner):
         self.krylov.configure(self.symmetric and positive and coefficient.real >= 0)
 
     def _assemble_surrogate(self) -> None:
-        assert self._surrogate is not None
-        P = self._surrogate.copy()
-        P.scale(self.coefficient)
-        if self.local is not None:
-            linalg.add_matrix(P, 1, self.local)
-        self._parts.constrain(P)
-        P.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-        # A PC takes a new matrix for one with a new pattern only if it starts afresh.
-        self.krylov.ksp.getPC().reset()
-        self.P = self._own(P, replacing=None if self.P is self.A else self.P)
+        """Fill P in place, since SNES keeps it. The local term's pattern joins it once."""
+        structure = PETSc.Mat.Structure
+        self.P.zeroEntries()
+        self.P.axpy(self.coefficient, self._surrogate, structure.SUBSET_NONZERO_PATTERN)
+        if self._terms.constrained is not None:
+            known = structure.SUBSET_NONZERO_PATTERN
+            pattern = known if self._has_local_pattern else structure.DIFFERENT_NONZERO_PATTERN
+            self.P.axpy(1, self._terms.constrained, pattern)
+            self._has_local_pattern = True
+        identity = linalg.create_vector(self._parts.comm, self._parts.fixed)
+        self.P.setDiagonal(identity, PETSc.InsertMode.ADD_VALUES)
+        identity.destroy()
+        self.P.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
 
 
-class _Terms(linalg.Owner):
+class _Terms(Owner):
     """The context of the shell matrix. Apart from System, so that they form no cycle."""
 
     def __init__(self, parts: Discretisation) -> None:
@@ -105,27 +116,28 @@ class _Terms(linalg.Owner):
         self._parts = parts
         self.coefficient: complex = 1.0
         self.local: PETSc.Mat | None = None
-        self._constrained: PETSc.Mat | None = None
+        self.constrained: PETSc.Mat | None = None
 
     def set(self, coefficient: complex, local: PETSc.Mat | None) -> None:
         self.coefficient = coefficient
         if local is not None and local is not self.local:
             self.local = self._own(local, replacing=self.local)
-            constrained = self._parts.constrain(local.copy(), 0)
-            self._constrained = self._own(constrained, replacing=self._constrained)
+            constrained = local.copy()
+            linalg.scale_matrix(constrained, ~self._parts.fixed, ~self._parts.fixed)
+            self.constrained = self._own(constrained, replacing=self.constrained)
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._parts.mult(x, y, self.coefficient)
-        if self._constrained is not None:
-            self._constrained.multAdd(x, y, y)
+        if self.constrained is not None:
+            self.constrained.multAdd(x, y, y)
 
     def mult_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._parts.mult(x, y, self.coefficient)
-        if self._constrained is not None:
-            self._constrained.multTransposeAdd(x, y, y)
+        if self.constrained is not None:
+            self.constrained.multTransposeAdd(x, y, y)
 
     def diagonal(self) -> np.ndarray:
-        local = 0 if self._constrained is None else linalg.diagonal_of(self._constrained)
+        local = 0 if self.constrained is None else linalg.diagonal_of(self.constrained)
         return np.where(self._parts.fixed, 1, self.coefficient * self._parts.diagonal() + local)
 
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from dolfinx_gofd import linalg
 from dolfinx_gofd.discretisation import Discretisation
+from dolfinx_gofd.ownership import Owner, destroy_all
 
 # The levels correct these vertices too.
 _DAMPING = 0.5
 
 
-class ThinCells(linalg.Owner):
+class ThinCells(Owner):
     """Turns a preconditioner B into Π B Πᵀ + G⁻¹. Every method is collective.
 
     Attributes:
@@ -33,10 +34,12 @@ class ThinCells(linalg.Owner):
 
         # G is the operator with A_FD replaced by about its diagonal, in blocks by rank.
         G = self._stabilisation.matrix.copy()
-        linalg.add_matrix(G, (2 * parts.simplices.dim / parts.grid.spacing**2) ** parts.s, self.grid_mass)
+        linalg.add_matrix(
+            G, (2 * parts.simplices.dim / parts.grid.spacing**2) ** parts.s, self.grid_mass
+        )
         rows = PETSc.IS().createGeneral(self._rows.astype(PETSc.IntType), PETSc.COMM_SELF)
         self._G = self._own(G.getDiagonalBlock().createSubMatrix(rows, rows))
-        linalg.destroy_all(G, rows)
+        destroy_all(G, rows)
         self._pc = self._own(PETSc.PC().create(PETSc.COMM_SELF))
         self._pc.setType("icc")
         self._r, self._z = map(self._own, self._G.createVecs())

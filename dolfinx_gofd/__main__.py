@@ -1,0 +1,139 @@
+"""The command line: ``python -m dolfinx_gofd MESH -s 0.5``."""
+
+import argparse
+import contextlib
+import io
+import logging
+import math
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import NoReturn
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+import dolfinx_gofd as gofd
+from dolfinx_gofd.assembly import compile_form
+from dolfinx_gofd.checks import require_order
+from dolfinx_gofd.io.read import is_xdmf
+from dolfinx_gofd.io.write import require_writable, write_xdmf
+from dolfinx_gofd.io.xdmf import data_files
+from dolfinx_gofd.parallel import errors_shared, log
+from dolfinx_gofd.plotting import require_picture
+from dolfinx_gofd.solvers.system import PRECONDITIONERS
+
+_COMM = MPI.COMM_WORLD
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see --help)\n")
+
+
+def _spacing(text: str) -> str | float:
+    return text if text in ("auto", "min_height", "guaranteed") else float(text)
+
+
+def _parse() -> argparse.Namespace:
+    parser = _Parser(
+        prog="python -m dolfinx_gofd",
+        description="Solve (-Δ)^s u = f in the domain of a mesh, with u = 0 outside it.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("mesh", metavar="MESH", type=Path, help="a gmsh (.msh) or DOLFINx (.xdmf) file")
+    add("-s", type=float, required=True, help="the order, between 0 and 1")
+    add("--source", metavar="F", type=float, default=1.0, help="the constant f (default: 1)")
+    add("-o", "--output", metavar="U.xdmf", type=Path, help="write u for ParaView, with U.h5")
+    add("--plot", metavar="U.png", type=Path, help="draw u; a slice in 3D")
+    add("--spacing", type=_spacing, default="auto", help="auto, min_height, guaranteed or a length")
+    add("--scheme", choices=("linear", "corrected"), default="linear", help="default: linear")
+    add("--fft", choices=("gathered", "distributed"), default="gathered", help="default: gathered")
+    add("--preconditioner", choices=PRECONDITIONERS, default="icc", help="default: icc")
+    if _COMM.rank == 0:
+        return parser.parse_args()
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        return parser.parse_args()
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    outputs = []
+    if output := arguments.output:
+        if output.suffix != ".xdmf" or ":" in output.name:
+            raise ValueError(f"Cannot write {output}: use a name ending in .xdmf, without a colon.")
+        outputs += [output, output.with_suffix(".h5")]
+    if arguments.plot:
+        require_picture(arguments.plot)
+        outputs.append(arguments.plot)
+    inputs = {arguments.mesh}
+    if is_xdmf(arguments.mesh):
+        with contextlib.suppress(OSError, ValueError):  # read_mesh will explain.
+            inputs |= data_files(arguments.mesh)
+    for path in outputs:
+        if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+            raise ValueError(f"Writing {path} would destroy the input. Choose another name.")
+        require_writable(path)
+
+
+def _solve(arguments: argparse.Namespace) -> None:
+    require_order(arguments.s)
+    if not math.isfinite(arguments.source):
+        raise ValueError(f"--source must be finite, not {arguments.source}.")
+    with errors_shared(_COMM):
+        if _COMM.rank == 0:
+            _check_outputs(arguments)
+
+    msh = gofd.read_mesh(arguments.mesh, _COMM).mesh
+    dim = msh.topology.dim
+    cells, vertices = (msh.topology.index_map(d).size_global for d in (dim, 0))
+    log(_COMM, f"Mesh of {cells:,} cells and {vertices:,} vertices in {dim}D")
+    start = time.perf_counter()
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    settings = {name: getattr(arguments, name) for name in ("spacing", "scheme", "fft")}
+    with (
+        gofd.FractionalLaplacian(V, arguments.s, **settings) as op,
+        gofd.LinearProblem(
+            op, arguments.source, preconditioner=arguments.preconditioner
+        ) as problem,
+    ):
+        u = problem.solve()
+        iterations = problem.solver.getIterationNumber()
+    log(_COMM, f"Solved in {iterations} iterations and {time.perf_counter() - start:.2f} s")
+
+    integral = fem.assemble_scalar(compile_form(problem.expression * ufl.dx(degree=12), msh))
+    peak = _COMM.allreduce(np.abs(u.x.array).max(initial=0), MPI.MAX)
+    log(_COMM, f"Integral of u: {_COMM.allreduce(integral.real):.6g}; largest |u|: {peak:.6g}")
+    if arguments.output:
+        write_xdmf(u, arguments.output)
+        log(_COMM, f"Wrote {arguments.output}")
+    if arguments.plot:
+        gofd.plot(problem.expression, arguments.plot, title=f"u for s = {arguments.s:g}")
+        log(_COMM, f"Wrote {arguments.plot}")
+
+
+def _report(kind: str, message: object) -> None:
+    if _COMM.rank == 0:
+        print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
+
+
+def _main() -> int:
+    arguments = _parse()
+    logger = logging.getLogger("dolfinx_gofd")
+    logger.addHandler(logging.StreamHandler(sys.stdout))
+    logger.setLevel(logging.INFO)
+    warnings.showwarning = lambda message, *where, **more: _report("warning", message)
+    try:
+        _solve(arguments)
+    except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
+        _report("error", error)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_main())

@@ -1,0 +1,1 @@
+"""Reading meshes from files, and writing files safely."""

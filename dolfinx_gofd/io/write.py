@@ -1,0 +1,58 @@
+"""Files that appear whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx import fem, io
+
+from dolfinx_gofd.parallel import errors_shared
+
+
+def require_writable(path: Path) -> None:
+    """Raise unless a file can be put at ``path``. Not collective."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: there is no such directory. Create it.")
+    if path.is_dir():
+        raise ValueError(f"Cannot write {path}: it is a directory. Name a file.")
+    try:
+        if path.exists():
+            path.open("r+b").close()
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise ValueError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+
+
+@contextmanager
+def staged(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """A stand-in for ``path``; on success, it and its neighbours move into place. Collective."""
+    directory = ""
+    with errors_shared(comm):
+        if comm.rank == 0:
+            require_writable(path)
+            directory = tempfile.mkdtemp(prefix=".gofd-", dir=path.parent)
+    stage = Path(comm.bcast(directory))
+    try:
+        with errors_shared(comm):
+            yield stage / path.name
+        with errors_shared(comm):
+            if comm.rank == 0:
+                # The main file goes last, since it refers to the others.
+                for file in sorted(stage.iterdir(), key=lambda file: file.name == path.name):
+                    os.replace(file, path.with_name(file.name))
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(stage, ignore_errors=True)
+
+
+def write_xdmf(u: fem.Function, path: Path) -> None:
+    """Write a Function and its mesh to ``path`` and the .h5 file beside it. Collective."""
+    msh = u.function_space.mesh
+    with staged(path, msh.comm) as stand_in, io.XDMFFile(msh.comm, stand_in, "w") as file:
+        file.write_mesh(msh)
+        file.write_function(u)

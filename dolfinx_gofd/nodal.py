@@ -1,0 +1,75 @@
+"""From a Function's nodal values to the unknowns that stand for it."""
+
+from collections import deque
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_gofd.checks import require_finite, require_function
+from dolfinx_gofd.discretisation import Discretisation
+
+
+class NodalReader:
+    """Under the corrected scheme, finds the v for which ρ^s v has given nodal values.
+
+    Nodal values say nothing of v on the boundary, so there it is continued from inside. For a
+    problem's own recent solutions it is remembered instead: a time loop then loses nothing by
+    passing its state through P1 Functions. Every method is collective.
+    """
+
+    def __init__(self, parts: Discretisation) -> None:
+        self._parts = parts
+        self._recent: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=4)
+
+    def remember(self, u: fem.Function, unknowns: np.ndarray) -> None:
+        """Note that the present values of ``u`` came from ``unknowns``."""
+        self._recent.appendleft((u.x.array[: len(unknowns)].copy(), unknowns))
+
+    def read(self, u: fem.Function, name: str) -> np.ndarray:
+        """The owned unknowns for the user's argument ``name``."""
+        require_function(self._parts.V, u, name)
+        require_finite(self._parts.comm, name, u.x.array[: len(self._parts.fixed)])
+        if (unknowns := self.try_to_read(u)) is None:
+            raise ValueError(
+                f'Under scheme="corrected", {name} must vanish on the boundary. Set it to zero '
+                'there, or use scheme="linear".'
+            )
+        return unknowns
+
+    def try_to_read(self, u: fem.Function) -> np.ndarray | None:
+        """The owned unknowns, or None if the weight cannot represent ``u``."""
+        comm, weight = self._parts.comm, self._parts.weight
+        values = u.x.array[: len(self._parts.fixed)].astype(PETSc.ScalarType)
+        if weight is None:
+            return values
+        for nodal, unknowns in self._recent:
+            if comm.allreduce(np.array_equal(nodal, values), MPI.LAND):
+                return unknowns
+        inner = weight.at_vertices > 0
+        largest, on_boundary = (
+            comm.allreduce(np.abs(part).max(initial=0), MPI.MAX)
+            for part in (values, values[~inner])
+        )
+        if on_boundary > 1e-3 * largest:
+            return None
+        factor = np.divide(values, weight.at_vertices, where=inner, out=np.zeros_like(values))
+        if np.iscomplexobj(factor):
+            return self._continue(factor.real) + 1j * self._continue(factor.imag)
+        return self._continue(factor)
+
+    def _continue(self, factor: np.ndarray) -> np.ndarray:
+        """Give each boundary vertex the mean of its neighbours, layer by layer from inside."""
+        simplices = self._parts.simplices
+        values, known = simplices.with_ghosts(factor), ~simplices.on_boundary
+        cells = simplices.cells[simplices.on_boundary[simplices.cells].any(axis=1)]
+        while True:
+            count = simplices.sum_at_vertices(cells, known[cells].sum(axis=1, keepdims=True))
+            reached = ~known & (count > 0)
+            if not simplices.comm.allreduce(reached.any(), MPI.LOR):
+                return values[: simplices.owned]
+            total = simplices.sum_at_vertices(cells, values[cells].sum(axis=1, keepdims=True))
+            values[reached] = total[reached] / count[reached]
+            known = known | reached

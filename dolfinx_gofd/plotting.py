@@ -1,0 +1,158 @@
+"""Pictures of solutions, by matplotlib."""
+
+import importlib.util
+import itertools
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem, mesh
+
+from dolfinx_gofd.assembly import Field, mesh_of, tabulator
+from dolfinx_gofd.checks import require_expression
+from dolfinx_gofd.io.write import require_writable, staged
+from dolfinx_gofd.overlay.simplices import Simplices
+from dolfinx_gofd.parallel import errors_shared
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# An expression is drawn on subdivided cells, up to about this many pieces in all.
+_PIECES = 100_000
+
+
+def plot(
+    u: Field,
+    path: str | os.PathLike | None = None,
+    *,
+    ax: "Axes | None" = None,
+    title: str | None = None,
+    show_mesh: bool = False,
+) -> "Axes | None":
+    """Draw a solution, or in 3D its slice at the middle height. Collective.
+
+    The first rank gathers the values and draws. Of a complex field it draws the real part.
+
+    Args:
+        u: A scalar Function, or a UFL expression such as ``problem.expression``.
+        path: A picture file to write, in a format that matplotlib knows.
+        ax: The axes to draw in. By default a new figure's, managed by pyplot if there is no path.
+        title: A title.
+        show_mesh: Whether to draw the cells too.
+
+    Returns:
+        The axes on the first rank, and None on the others.
+    """
+    msh = mesh_of(u)
+    require_expression("u", u, msh)
+    with errors_shared(msh.comm):
+        if msh.comm.rank == 0:
+            require_picture(None if path is None else Path(path))
+    simplices = Simplices(fem.functionspace(msh, ("Lagrange", 1)))
+    corners = simplices.x[simplices.cells] @ simplices.axes.T
+    is_linear = isinstance(u, fem.Function) and u.ufl_element().embedded_superdegree <= 1
+    pieces = _sample(u, msh, corners, 1 if is_linear else _count_divisions(msh))
+    if simplices.dim == 3:
+        height = _middle_height(simplices)
+        pieces = _slice(pieces, height)
+        corners, title = pieces[..., :2], f"{title or 'u'} at z = {height:.3g}"
+    gathered = msh.comm.gather((pieces, corners if show_mesh else corners[:0]))
+
+    with errors_shared(msh.comm):
+        if gathered is None:
+            return None
+        ax = ax or _create_axes(managed=path is None)
+        _draw(ax, *map(np.concatenate, zip(*gathered, strict=True)))
+        ax.set_title(title or "")
+        if path is not None:
+            with staged(Path(path), MPI.COMM_SELF) as stand_in:
+                ax.figure.figure.savefig(stand_in, dpi=150)
+    return ax
+
+
+def require_picture(path: Path | None) -> None:
+    """Raise unless a picture can be drawn, and written to ``path``. Not collective."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ImportError("Plotting needs matplotlib: pip install matplotlib.")
+    if path is not None:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(f"Cannot draw {path}: unknown format. Use .png, .pdf or .svg.")
+        require_writable(path)
+
+
+def _count_divisions(msh: mesh.Mesh) -> int:
+    dim = msh.topology.dim
+    share = _PIECES / msh.topology.index_map(dim).size_global
+    return 1 if dim == 3 else int(np.clip(share ** (1 / dim), 1, 16))
+
+
+def _sample(u: Field, msh: mesh.Mesh, corners: np.ndarray, divisions: int) -> np.ndarray:
+    """Small simplices ``[piece, corner, :]``, with each corner's coordinates and then its value."""
+    dim = msh.topology.dim
+    points, pieces = basix.geometry(msh.basix_cell()), [list(range(dim + 1))]
+    if divisions > 1:
+        lattice = [p for p in np.ndindex(*(divisions + 1,) * dim) if sum(p) <= divisions]
+        number = {point: i for i, point in enumerate(lattice)}
+        steps = np.vstack([np.zeros(dim, int), np.eye(dim, dtype=int)])
+        shapes = [[tuple(p) for p in base + sign * steps] for base in lattice for sign in (1, -1)]
+        pieces = [[number[p] for p in shape] for shape in shapes if number.keys() >= set(shape)]
+        points = np.array(lattice) / divisions
+    values = tabulator(u, msh, points)(np.arange(len(corners), dtype=np.int32)).real
+    x = np.column_stack([1 - points.sum(axis=1), points]) @ corners
+    return np.dstack([x, values])[:, pieces].reshape(-1, dim + 1, dim + 1)
+
+
+def _middle_height(simplices: Simplices) -> float:
+    """The middle of the bounding box, or the nearest height at which there are cells."""
+    z, middle = simplices.x[simplices.cells, 2], simplices.centre[2]
+    if simplices.comm.allreduce(((z.min(axis=1) <= middle) & (z.max(axis=1) > middle)).sum()):
+        return middle
+    return min(simplices.comm.allgather(z.mean(axis=1)[z.min(axis=1) > middle].min(initial=np.inf)))
+
+
+def _slice(tetrahedra: np.ndarray, height: float) -> np.ndarray:
+    """The triangles in which a level plane cuts tetrahedra, without the z coordinate."""
+    order = np.argsort(tetrahedra[:, :, 2], axis=1)
+    tetrahedra = np.take_along_axis(tetrahedra, order[:, :, None], axis=1)
+    below = (tetrahedra[:, :, 2] <= height).sum(axis=1)
+    triangles = []
+    for count in (1, 2, 3):
+        edges = np.array(list(itertools.product(range(count), range(count, 4))))
+        low, high = (tetrahedra[below == count][:, ends] for ends in edges.T)
+        cuts = low + (high - low) * ((height - low[..., 2]) / (high - low)[..., 2])[..., None]
+        triangles += [cuts[:, first : first + 3] for first in range(len(edges) - 2)]
+    return np.delete(np.concatenate(triangles), 2, axis=2)
+
+
+def _create_axes(managed: bool) -> "Axes":
+    from matplotlib.figure import Figure
+
+    if not managed:
+        return Figure(layout="constrained").subplots()
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained").subplots()
+
+
+def _draw(ax: "Axes", pieces: np.ndarray, cells: np.ndarray) -> None:
+    from matplotlib.collections import PolyCollection
+    from matplotlib.tri import Triangulation
+
+    if pieces.shape[1] == 2:
+        gaps = np.full((len(pieces), 1, 2), np.nan)
+        ax.plot(*np.hstack([pieces, gaps]).reshape(-1, 2).T, solid_capstyle="round")
+        ax.plot(cells.ravel(), np.zeros(cells.size), "k|", markeredgewidth=0.5)
+        return
+    x, y, values = pieces.reshape(-1, 3).T
+    triangles = np.arange(len(x)).reshape(-1, 3)
+    image = ax.tripcolor(Triangulation(x, y, triangles), values, shading="gouraud", rasterized=True)
+    edges = PolyCollection(list(cells), facecolors="none", edgecolors="k", linewidths=0.15)
+    ax.add_collection(edges)
+    ax.set_aspect("equal")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8)

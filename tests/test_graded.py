@@ -1,0 +1,122 @@
+"""Cells that are thinner than the grid, and the multilevel preconditioner."""
+
+import logging
+import re
+import warnings
+
+import meshes
+import numpy as np
+import pytest
+import support
+from meshes import WORLD, p1
+from support import all_cells, all_points, dense_toeplitz, dense_transfer, is_fixed, shell_to_dense
+
+import dolfinx_gofd as gofd
+
+
+def sliver_disc():
+    x, cells = meshes.ball_arrays(2, 0.05)
+    x = x.copy()
+    a, b, c = cells[np.linalg.norm(x[cells].mean(axis=1), axis=1).argmin()]
+    x[a] += (1 - 1e-6) * ((x[b] + x[c]) / 2 - x[a])
+    return meshes.from_arrays(x, cells)
+
+
+def test_stabilised_operator_matches_its_definition():
+    V, s, h = p1(meshes.graded_disc(0.02, 0.4)), 0.4, 0.12
+    op = gofd.FractionalLaplacian(V, s, spacing=h)
+    x, cells, free = all_points(V), all_cells(V), ~is_fixed(op)
+    edges = np.linalg.norm(x[cells] - x[np.roll(cells, 1, axis=1)], axis=2)
+    heights = 2 * abs(support.signed_volumes(V)) / edges.max(axis=1)
+    thin = np.isin(np.arange(len(x)), cells[heights < h]) & free
+    assert 0 < thin.sum() < free.sum()
+
+    K, M = (
+        support.assemble_dense(form(V)).diagonal() for form in (support.stiffness, support.mass)
+    )
+    transfer = dense_transfer(V, op.grid)
+    Q = np.maximum(1 - abs(x[:, :, None] - op.grid.coordinates()) / h, 0).prod(axis=1)
+    F = np.eye(len(x)) - Q @ transfer
+    expected = h ** (2 - 2 * s) * transfer.T @ dense_toeplitz(s, op.grid.shape) @ transfer
+    expected += F.T * (thin * K**s * M ** (1 - s)) @ F
+    block = np.ix_(free, free)
+    np.testing.assert_allclose(shell_to_dense(op.A)[block], expected[block], atol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore:The domain has a feature")
+@pytest.mark.parametrize("seed", range(9))
+def test_any_spacing_gives_a_definite_system(seed):
+    random, dim = np.random.default_rng(seed), 1 + seed % 3
+    V = p1(meshes.jittered_box(dim, (30, 8, 4)[dim - 1], seed))
+    op = gofd.FractionalLaplacian(V, random.uniform(0.05, 0.95), spacing=random.uniform(0.03, 0.5))
+    A = shell_to_dense(op.A)
+    scale = A.diagonal() ** -0.5
+    assert np.linalg.eigvalsh(scale[:, None] * A * scale)[0] > 1e-3
+
+
+def test_a_sliver_does_not_dictate_the_grid(caplog):
+    exact = gofd.BallSolution(2, 0.5)
+    with caplog.at_level(logging.INFO, "dolfinx_gofd"):
+        op = gofd.FractionalLaplacian(p1(sliver_disc()), 0.5)
+    assert max(op.grid.shape) < 2 * 79  # Without the sliver, a_h gives 79.
+    assert gofd.l2_error(gofd.LinearProblem(op, exact.f).solve(), exact.u) < 0.03
+    assert (f"spacing {op.grid.spacing:.4g}" in caplog.text) == (WORLD.rank == 0)
+
+
+@pytest.mark.parametrize("scheme", ["linear", "corrected"])
+def test_strong_grading_keeps_the_grid_and_the_error_small(scheme):
+    exact = gofd.BallSolution(2, 0.5)
+    op = gofd.FractionalLaplacian(p1(meshes.graded_disc(1e-5, 0.06)), 0.5, scheme=scheme)
+    problem = gofd.LinearProblem(op, exact.f, preconditioner="multilevel")
+    problem.solve()
+    assert max(op.grid.shape) < 900
+    assert gofd.l2_error(problem.expression, exact.u) < (0.06 if scheme == "linear" else 0.01)
+
+
+def test_thin_feature_warns_of_a_spacing_that_resolves_it():
+    corners = ((0, 0), (1, 0), (1, 0.24), (1.5, 0.24), (1.5, 0.26), (1, 0.26), (1, 0.5), (0, 0.5))
+    V = p1(meshes.polygon(corners, 0.02))
+    with pytest.warns(UserWarning, match="thinner than the grid") as caught:
+        gofd.FractionalLaplacian(V, 0.5, spacing=0.05)
+    advice = float(re.search(r"set spacing=(\S+)", str(caught[0].message))[1])
+    with warnings.catch_warnings(action="error"):
+        gofd.FractionalLaplacian(V, 0.5, spacing=advice)
+        gofd.FractionalLaplacian(p1(meshes.ball(2, 0.05)), 0.5, spacing=0.1)
+
+
+def test_unmerged_parts_warn_of_a_crack():
+    x, cells = meshes.polygon_arrays(meshes.SQUARE, 0.5)
+    msh = meshes.from_arrays(
+        np.vstack([x, x + np.array([2, 0])]), np.vstack([cells, cells + len(x)])
+    )
+    with pytest.warns(UserWarning, match="crack"):
+        gofd.FractionalLaplacian(p1(msh), 0.5)
+
+
+@pytest.mark.filterwarnings("ignore:The domain has a feature")
+@pytest.mark.parametrize("s", [0.1, 0.5, 0.95])
+@pytest.mark.parametrize(
+    ("create", "spacing"),
+    [
+        (lambda: meshes.ball(1, 0.0005), "auto"),
+        (lambda: meshes.ball(2, 0.025), "auto"),
+        (lambda: meshes.ball(3, 0.2), "auto"),
+        (lambda: meshes.box(3, 12), "auto"),
+        (lambda: meshes.graded_disc(1e-5, 0.1), 0.01),
+    ],
+    ids=["interval", "disc", "ball", "cube", "graded"],
+)
+def test_multilevel_iterations_are_bounded(create, spacing, s):
+    op = gofd.FractionalLaplacian(p1(create()), s, spacing=spacing)
+    problem = gofd.LinearProblem(op, 1.0, preconditioner="multilevel")
+    problem.solve()
+    assert problem.solver.getType() == "cg"
+    assert problem.solver.getIterationNumber() <= 30
+
+
+def test_slow_icc_logs_a_hint_once(caplog):
+    problem = gofd.LinearProblem(gofd.FractionalLaplacian(p1(meshes.ball(1, 0.0004)), 0.7), 1.0)
+    problem.solve()
+    problem.solve()
+    assert problem.solver.getIterationNumber() > 100
+    assert caplog.text.count('preconditioner="multilevel"') == (WORLD.rank == 0)
