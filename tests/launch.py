@@ -7,18 +7,24 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+# MPICH's ranks spin while they wait, which starves the others if they outnumber the cores.
+YIELDING = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
+}
 
 
-def start(*args, ranks=1, cwd=ROOT, env=None, output=subprocess.PIPE):
+def start(*args, ranks=1, cwd=ROOT):
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     paths = filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])
+    crowded = YIELDING if ranks > len(os.sched_getaffinity(0)) else {}
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, args)],
         cwd=cwd,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(paths), **(env or {})},
+        env={**os.environ, "PYTHONPATH": os.pathsep.join(paths), **crowded},
         stdin=subprocess.DEVNULL,
-        stdout=output,
-        stderr=output,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         text=True,
         start_new_session=True,
     )
@@ -30,8 +36,8 @@ def stop(process):
         process.wait()
 
 
-def run_python(*args, ranks=1, cwd=ROOT, env=None, timeout=240, check=True):
-    process = start(*args, ranks=ranks, cwd=cwd, env=env)
+def run_python(*args, ranks=1, cwd=ROOT, timeout=240, check=True):
+    process = start(*args, ranks=ranks, cwd=cwd)
     try:
         stdout, stderr = process.communicate(timeout=timeout)
     finally:

@@ -56,9 +56,10 @@ def test_auto_spacing_costs_little_accuracy(dim, h, s):
 def test_iterations(s, expected):
     names = ("none", "icc-star", "icc")
     counts = [solve_on_ball(2, 0.025, s, preconditioner=name)[1] for name in names]
-    # Block Jacobi drops the couplings between ranks.
-    np.testing.assert_allclose(counts, expected, rtol=0.1 if MPI.COMM_WORLD.size == 1 else 0.5)
-    assert counts[2] <= counts[1]
+    assert counts[2] <= counts[1] and counts[2] < counts[0]
+    # On several ranks ICC drops the couplings between them.
+    compared = slice(None if MPI.COMM_WORLD.size == 1 else 1)
+    np.testing.assert_allclose(counts[compared], expected[compared], rtol=0.1)
 
 
 def test_kinds_of_source_agree():

@@ -5,6 +5,9 @@ import itertools
 import numpy as np
 import scipy.sparse
 
+# Near neighbours count for more, which keeps a boundary layer from being smeared.
+_FOCUS = 2.0
+
 
 def recover_hessians(
     x: np.ndarray, cells: np.ndarray, values: np.ndarray, noise: float = 0.0
@@ -38,12 +41,13 @@ def recover_hessians(
 
     pairs = list(itertools.combinations_with_replacement(range(dim), 2))
     basis = np.array([np.ones(len(members)), *y, *(y[i] * y[j] for i, j in pairs)])
-    normal = patch_means(basis, basis)
+    weighted = basis * np.exp(-_FOCUS * (y**2).sum(axis=0) / dim)
+    normal = patch_means(weighted, basis)
     # A patch with too few vertices gets the least curvature that fits.
     quadratic = np.arange(dim + 1, len(basis))
     normal[:, quadratic, quadratic] += 1e-11
     rises = (values[members] - values[centres])[None]
-    terms = np.linalg.solve(normal, patch_means(basis, rises))[:, quadratic, 0]
+    terms = np.linalg.solve(normal, patch_means(weighted, rises))[:, quadratic, 0]
     terms[np.abs(terms).max(axis=1) <= noise] = 0
 
     half = np.zeros((count, dim, dim))

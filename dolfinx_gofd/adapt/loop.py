@@ -1,10 +1,12 @@
 """The adaptive loop: solve, move the mesh, and solve again."""
 
+import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
@@ -130,7 +132,12 @@ def _adapted_spacing(simplices: Simplices) -> float:
     layer = _LAYER_FACTOR[dim] * height_quantile(simplices, 0.5, outer)
     square = spacing_for_points(simplices, cells**2 / _SQUARE_FACTOR**dim)
     affordable = spacing_for_points(simplices, max(_POINTS_PER_CELL * cells, _AFFORDABLE_POINTS))
-    return max(min(layer, square), affordable)
+    spacing = max(min(layer, square), affordable)
+    if dim > 1:
+        return spacing
+    # Ending on the interval's ends removes most of the grid's error, and its dependence on luck.
+    length = float(np.ptp(simplices.bounds(simplices.in_plane(simplices.x))))
+    return length / math.ceil(length / spacing - 1e-6)
 
 
 def _carry_source(f: Source, V: fem.FunctionSpace, W: fem.FunctionSpace) -> Source:

@@ -59,7 +59,7 @@ class Simplices:
         share = 2 / ((self.dim + 1) * (self.dim + 2))
         self.mass = share * self.sum_at_vertices(self.cells, self.volumes[:, None])
 
-        self.facet_cells = _boundary_facet_cells(V)
+        self.facet_cells = self._end_cells() if self.dim == 1 else _boundary_facet_cells(V)
         self.on_boundary = self.sum_at_vertices(self.facet_cells[:, :-1], 1.0) > 0
 
     def in_plane(self, x: np.ndarray) -> np.ndarray:
@@ -89,6 +89,11 @@ class Simplices:
         ends = np.array([[c.min(initial=np.inf), -c.max(initial=-np.inf)] for c in points.T])
         self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MIN)
         return ends[:, 0], -ends[:, 1]
+
+    def _end_cells(self) -> np.ndarray:
+        # Without ghost cells, DOLFINx takes a vertex that two ranks share for an exterior facet.
+        cells = np.vstack([self.cells, self.cells[:, ::-1]])
+        return cells[self.sum_at_vertices(self.cells, 1.0)[cells[:, 0]] == 1]
 
     def _find_plane(self) -> tuple[np.ndarray, np.ndarray]:
         if self.comm.allreduce(not np.isfinite(self.x).all(), MPI.LOR):

@@ -22,6 +22,10 @@ _LEEWAY = {1: 2.0, 2: 2.0, 3: 1.2}
 # It stops sooner if the domain would hold more points than both of these.
 _POINTS_PER_CELL = 16
 _AFFORDABLE_POINTS = 500_000
+# While the domain holds few points, the corrected scheme takes a finer grid, since its error at
+# corners and at the ends of an interval does not average out along the boundary.
+_REFINEMENT = {1: 16, 2: 2, 3: 1}
+_CHEAP_POINTS = 100_000
 # Spacings are a_h times a power of this, so that rounding in sums cannot tell ranks apart.
 _RUNG = 2 ** (1 / 8)
 
@@ -45,11 +49,11 @@ def choose_spacing(simplices: Simplices, spacing: str | float, corrected: bool) 
             f'spacing must be "auto", "min_height", "guaranteed" or a length, not {spacing!r}.'
         )
     budget = max(_POINTS_PER_CELL * comm.allreduce(len(simplices.cells)), _AFFORDABLE_POINTS)
-    affordable = spacing_for_points(simplices, budget)
-    if corrected and dim == 1:
-        # The correction's own error does not average out as it does along a boundary curve.
-        return max(least / 16, affordable)
-    return max(least, height_quantile(simplices, _THIN_SHARE) / _LEEWAY[dim], affordable)
+    wanted = max(least, height_quantile(simplices, _THIN_SHARE) / _LEEWAY[dim])
+    if corrected:
+        cheap = spacing_for_points(simplices, _CHEAP_POINTS)
+        wanted = min(wanted, max(wanted / _REFINEMENT[dim], cheap))
+    return max(wanted, spacing_for_points(simplices, budget))
 
 
 def least_height(simplices: Simplices) -> float:

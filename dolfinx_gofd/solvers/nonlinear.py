@@ -117,7 +117,8 @@ class NonlinearProblem(Owner):
         """
         self._require_alive()
         parts, snes, krylov = parts_of(self._op), self._snes, self._system.krylov
-        start = self._u.x.array[: len(parts.fixed)].copy()
+        saved = self._u.x.array.copy()
+        start = saved[: len(parts.fixed)]
         checks.require_finite(parts.comm, "The initial guess u", start)
         self._newton.coefficient = checks.scalar_value(parts.comm, "coefficient", self._coefficient)
         self._newton.lift = self._exterior.lift()
@@ -132,7 +133,7 @@ class NonlinearProblem(Owner):
             if snes.getConvergedReason() <= 0:
                 raise ConvergenceError(self._describe_failure())
         except BaseException:
-            self._u.x.array[: len(start)] = start
+            self._u.x.array[:] = saved
             raise
         krylov.hint(krylov.ksp.getIterationNumber())
         self._newton.set_function(self._x)

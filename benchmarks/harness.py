@@ -1,0 +1,54 @@
+"""Timing, peak memory, cached meshes, and cases that run in processes of their own."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+OUTPUT = ROOT / "output"
+
+
+def median_seconds(action: Callable[[], object], repeats: int = 5) -> float:
+    """The median time of an action, after one call that warms it up."""
+    action()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def gigabytes(field: str = "VmHWM") -> float:
+    """This process's peak resident memory, or with "VmRSS" its present one."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e9
+
+
+def run_case(name: str, ranks: int = 1, threads: int = 1, **arguments: Any) -> Any:
+    """The result of a function of ``cases.py``, in a fresh process."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    script = Path(__file__).with_name("cases.py")
+    process = subprocess.run(
+        [*launcher, sys.executable, script, name, json.dumps(arguments)],
+        env=os.environ | {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"},
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return json.loads(process.stdout.splitlines()[-1])
+
+
+def mesh_file(dim: int, h: float) -> str:
+    """A file with the unit disc or ball, generated on first use."""
+    path = OUTPUT / "meshes" / f"ball_{dim}d_{h}.xdmf"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        run_case("write_ball", dim=dim, h=h, path=str(path))
+    return str(path)

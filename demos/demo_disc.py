@@ -1,0 +1,45 @@
+"""The fractional Poisson problem on the unit disc.
+
+Solves (-Δ)^s u = f in the disc, with u = 0 outside it. For a suitable constant f the solution
+is u = (1 - |x|²)^s.
+"""
+
+import time
+
+from mpi4py import MPI
+
+from dolfinx import fem, io
+from report import output, say
+from shapes import ball
+
+import dolfinx_gofd as gofd
+
+
+def main(h: float = 0.025, s: float = 0.5) -> float:
+    """Solve on a mesh of size h, write the solution, and return its L2 error."""
+    msh = ball(2, h)
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    exact = gofd.BallSolution(2, s)
+
+    start = time.perf_counter()
+    op = gofd.FractionalLaplacian(V, s)
+    problem = gofd.LinearProblem(op, exact.f)
+    uh = problem.solve()
+    seconds = time.perf_counter() - start
+
+    error = gofd.l2_error(uh, exact.u)
+    say(f"Cells:      {msh.topology.index_map(2).size_global}")
+    say(f"L2 error:   {error:.3e}")
+    say(f"Iterations: {problem.solver.getIterationNumber()}")
+    say(f"Time:       {seconds:.2f} s (the first run also compiles)")
+
+    gofd.plot(uh, output("disc.png"), title=f"u for s = {s}")
+    with io.XDMFFile(MPI.COMM_WORLD, output("disc.xdmf"), "w") as file:
+        file.write_mesh(msh)
+        file.write_function(uh)
+    say("Wrote output/disc.png, and output/disc.xdmf for ParaView")
+    return error
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""Convergence studies on fixed and adaptive meshes, shared by the paper's five examples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
+from matplotlib.tri import LinearTriInterpolator, Triangulation
+from report import say
+from shapes import p1
+
+import dolfinx_gofd as gofd
+
+
+@dataclass
+class Study:
+    """Solutions on a sequence of meshes: ``solutions["fixed"]`` and ``solutions["adaptive"]``."""
+
+    label: str
+    solutions: dict[str, list[fem.Function]]
+
+    def measure(self, name: str, error: Callable, ax: Axes) -> dict[str, tuple[float, float]]:
+        """Print and draw errors. Returns each kind's last error, and its order in N^(-1/d)."""
+        results = {}
+        for kind, solutions in self.solutions.items():
+            dim = solutions[0].function_space.mesh.topology.dim
+            cells = [u.function_space.mesh.topology.index_map(dim).size_global for u in solutions]
+            errors = [error(u) for u in solutions]
+            order = -dim * np.polyfit(np.log(cells), np.log(errors), 1)[0]
+            listing = ", ".join(f"{e:.2e} on {n}" for e, n in zip(errors, cells, strict=True))
+            say(f"{self.label}, {kind}, {name}: {listing} cells; order {order:.2f}")
+            ax.loglog(cells, errors, "o-", label=f"{name}, {kind}: order {order:.2f}")
+            results[kind] = errors[-1], order
+        ax.set(xlabel="cells", ylabel="error", title=self.label)
+        ax.xaxis.set_minor_formatter(NullFormatter())
+        ax.legend(fontsize="small")
+        return results
+
+    def draw(self, axes: Sequence[Axes], level: int = 1) -> None:
+        """The fixed and the adaptive solution, with their meshes."""
+        for ax, (kind, solutions) in zip(axes, self.solutions.items(), strict=True):
+            gofd.plot(solutions[level], ax=ax, title=f"{self.label}, {kind}", show_mesh=True)
+
+
+def run_study(label: str, meshes: Sequence[mesh.Mesh], s: float, f: Callable | float) -> Study:
+    """Solve on each mesh as it is, with the paper's spacing, and with five adaptive rounds."""
+    fixed, adaptive = [], []
+    for V in map(p1, meshes):
+        op = gofd.FractionalLaplacian(V, s, spacing="min_height")
+        fixed.append(gofd.LinearProblem(op, f, preconditioner="multilevel").solve())
+        adaptive.append(gofd.solve_adaptive(V, s, f).u)
+    return Study(label, {"fixed": fixed, "adaptive": adaptive})
+
+
+def draw_cg_histories(msh: mesh.Mesh, exact: gofd.BallSolution, ax: Axes) -> dict[str, int]:
+    """Print and draw CG's progress with each preconditioner. Returns the iterations."""
+    op = gofd.FractionalLaplacian(p1(msh), exact.s, spacing="min_height")
+    counts = {}
+    for name in ("none", "icc-star", "icc", "multilevel"):
+        problem = gofd.LinearProblem(op, exact.f, preconditioner=name)
+        problem.solver.setConvergenceHistory()
+        problem.solve()
+        residuals = problem.solver.getConvergenceHistory()
+        ax.semilogy(residuals / residuals[0], label=name)
+        counts[name] = len(residuals) - 1
+    cells = msh.topology.index_map(exact.dim).size_global
+    title = f"s = {exact.s}, k = {exact.k}, {cells} cells"
+    say(f"CG iterations, {title}: {counts}")
+    ax.set(xlabel="CG iteration", ylabel="relative residual", title=title)
+    ax.legend(fontsize="small")
+    return counts
+
+
+def solve_reference(msh: mesh.Mesh, s: float) -> gofd.LinearProblem:
+    """For f = 1, a solution that is far more accurate than those of the study."""
+    op = gofd.FractionalLaplacian(p1(msh), s, scheme="corrected")
+    problem = gofd.LinearProblem(op, 1.0, preconditioner="multilevel")
+    problem.solve()
+    return problem
+
+
+def as_callable(u: fem.Function) -> Callable:
+    """A planar P1 Function that every rank can evaluate anywhere. It is zero outside its mesh."""
+    V = u.function_space
+    index_map, owned = V.dofmap.index_map, V.dofmap.index_map.size_local
+    cells = V.dofmap.list[: V.mesh.topology.index_map(2).size_local]
+    parts = V.tabulate_dof_coordinates()[:owned], index_map.local_to_global(cells.ravel())
+    x, cells, values = (
+        np.concatenate(MPI.COMM_WORLD.allgather(p)) for p in (*parts, u.x.array[:owned].real)
+    )
+    surface = LinearTriInterpolator(Triangulation(*x.T[:2], cells.reshape(-1, 3)), values)
+    return lambda points: surface(*points[:2]).filled(0)
