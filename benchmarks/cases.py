@@ -20,7 +20,7 @@ import dolfinx_gofd as gofd
 from demos.shapes import ball, p1
 from dolfinx_gofd.io.write import staged
 from dolfinx_gofd.overlay.simplices import Simplices
-from dolfinx_gofd.overlay.transfer import create_transfer
+from dolfinx_gofd.overlay.transfer import Transfer
 
 COMM = MPI.COMM_WORLD
 
@@ -84,7 +84,7 @@ def transfer(path: str) -> dict:
         candidates = geometry.compute_collisions_points(geometry.bb_tree(V.mesh, 2), points)
         geometry.compute_colliding_cells(V.mesh, candidates, points)
 
-    ours = median_seconds(lambda: create_transfer(Simplices(V), grid).destroy())
+    ours = median_seconds(lambda: Transfer(Simplices(V), grid).assemble().destroy())
     return {"points": len(points), "ours": ours, "tree": median_seconds(locate, 3)}
 
 

@@ -8,12 +8,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd import linalg
 from dolfinx_gofd.lattice.convolution import Convolution
 from dolfinx_gofd.lattice.grid import slab_offsets, split_evenly
-from dolfinx_gofd.lattice.sparse import patch_energies, truncated_rows
-from dolfinx_gofd.linalg import multiply
-from dolfinx_gofd.machine import memory_per_rank, threads_per_rank
+from dolfinx_gofd.machine import threads_per_rank
 from dolfinx_gofd.overlay.boundary import Boundary, gather_boundary
 from dolfinx_gofd.overlay.correction import correct_diagonal, turn_axes
 from dolfinx_gofd.overlay.laplacian import Laplacian
@@ -25,9 +22,9 @@ from dolfinx_gofd.overlay.spacing import (
     warn_of_thin_features,
 )
 from dolfinx_gofd.overlay.stabilisation import Stabilisation, touches_thin_cell
-from dolfinx_gofd.overlay.transfer import create_transfer
+from dolfinx_gofd.overlay.transfer import Transfer
 from dolfinx_gofd.overlay.weight import Weight
-from dolfinx_gofd.ownership import Owner, collect_garbage, destroy_all
+from dolfinx_gofd.ownership import Owner, collect_garbage, require_alive
 from dolfinx_gofd.parallel import log
 from dolfinx_gofd.timing import timer
 
@@ -46,6 +43,7 @@ class Discretisation(Owner):
         thin: Whether each vertex is an unknown of a cell that is thinner than the grid.
         nodal_scale: The size of the solution near each vertex, per unit of its unknown.
         weight: The corrected scheme's weight, or None.
+        correction: The points of the slab at which c is not zero, and its values.
         stabilisation: The term Fᵀ W F, or None if no vertex needs it.
     """
 
@@ -67,14 +65,14 @@ class Discretisation(Owner):
         if self.comm.allreduce(self.fixed.all(), MPI.LAND):
             raise ValueError("The mesh has no interior vertex, so no unknowns. Refine it.")
 
-        length = choose_spacing(simplices, spacing, corrected)
+        length = choose_spacing(simplices, spacing, s, corrected)
         axes = turn_axes(simplices.axes, boundary) if corrected else simplices.axes
         self.grid = fit_grid(simplices, axes, length, distributed)
         self.point_volume = length**simplices.dim
         self.scale = length ** (simplices.dim - 2 * s)
-        self.first_point = slab_offsets(self.grid.shape, self.comm.size)[self.comm.rank]
-        self.transfer = self._own(create_transfer(simplices, self.grid))
-        self._mesh_work, self._grid_work = map(self._own, self.transfer.createVecs())
+        offsets = slab_offsets(self.grid.shape, self.comm.size)
+        self.first_point, self.slab_size = offsets[self.comm.rank], np.diff(offsets)[self.comm.rank]
+        self.transfer = self._own(Transfer(simplices, self.grid))
         if not self.comm.allreduce(self.support().any(), MPI.LOR):
             raise ValueError(
                 f"With spacing {length:.3g} no grid point lies inside the domain. "
@@ -89,7 +87,7 @@ class Discretisation(Owner):
 
         self.weight: Weight | None = None
         self.nodal_scale = np.ones(simplices.owned)
-        self._correction = (np.empty(0, int), np.empty(0))
+        self.correction = (np.empty(0, int), np.empty(0))
         if corrected:
             self._correct(boundary)
         self.fixed_rows = np.flatnonzero(self.fixed)
@@ -111,29 +109,21 @@ class Discretisation(Owner):
     @cached_property
     def column_sums(self) -> np.ndarray:
         """The paper's D."""
-        return self.from_grid(np.ones(self._grid_work.getLocalSize())).real
+        return self.transfer.from_grid(1.0).real
 
     def support(self) -> np.ndarray:
         """Whether an unknown's basis function is nonzero at each grid point."""
-        return self.to_grid(~self.fixed).real > 0
-
-    def to_grid(self, values: np.ndarray) -> np.ndarray:
-        """I ``values``."""
-        return multiply(self.transfer, values)
-
-    def from_grid(self, values: np.ndarray) -> np.ndarray:
-        """Iᵀ ``values``."""
-        return multiply(self.transfer, values, transpose=True)
+        return self.transfer.to_grid(~self.fixed).real > 0
 
     def convolve(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to A_FD ``x``."""
-        self._require_alive()
+        require_alive(self)
         with timer("FFT product"):
             self._convolution.apply(x.array_r, y.array)
 
     def lattice_product(self, values: np.ndarray) -> np.ndarray:
         """Overwrite ``values`` with their product with A_FD + c, and return them."""
-        points, correction = self._correction
+        points, correction = self.correction
         extra = correction * values[points]
         with timer("FFT product"):
             self._convolution.apply(values, values)
@@ -142,80 +132,19 @@ class Discretisation(Owner):
 
     def mult(self, x: PETSc.Vec, y: PETSc.Vec, coefficient: complex = 1) -> None:
         """Set ``y`` to a multiple of the operator times ``x``; fixed rows are the identity."""
-        self._require_alive()
-        x.copy(self._mesh_work)
-        self._mesh_work.array[self.fixed_rows] = 0
-        self.transfer.mult(self._mesh_work, self._grid_work)
-        self.lattice_product(self._grid_work.array)
-        self.transfer.multTranspose(self._grid_work, y)
-        y.scale(self.scale)
-        if self.stabilisation:
-            self.stabilisation.matrix.multAdd(self._mesh_work, y, y)
-        y.scale(coefficient)
+        require_alive(self)
+        y.array[:] = coefficient * self.product(np.where(self.fixed, 0, x.array_r))
         y.array[self.fixed_rows] = x.array_r[self.fixed_rows]
 
-    def full_product(self, values: np.ndarray, outside: np.ndarray | float = 0) -> np.ndarray:
+    def product(self, values: np.ndarray, outside: np.ndarray | None = None) -> np.ndarray:
         """The operator, without boundary conditions, on ``values`` plus a grid function."""
-        on_grid = self.to_grid(values) + outside
-        result = np.zeros(len(values), PETSc.ScalarType)
-        if stabilisation := self.stabilisation:
-            unseen = multiply(stabilisation.F, values)
-            unseen -= multiply(stabilisation.Q, np.broadcast_to(outside, on_grid.shape))
-            result += multiply(stabilisation.F, stabilisation.strength * unseen, transpose=True)
-        return result + self.scale * self.from_grid(self.lattice_product(on_grid))
-
-    def diagonal(self) -> np.ndarray:
-        """The exact diagonal of ``mult``."""
-        self._require_alive()
-        return self._diagonal
-
-    @cached_property
-    def _diagonal(self) -> np.ndarray:
-        columns = self.transfer.transpose(PETSc.Mat())
-        starts, points, values = columns.getValuesCSR()
-        diagonal = patch_energies(self.s, self.grid.shape, starts, points, values.real.copy())
-        squares = linalg.create_matrix(
-            self.comm, columns.getLocalSize()[1], starts, points, values**2
-        )
-        correction = np.zeros(self._grid_work.getLocalSize())
-        correction[self._correction[0]] = self._correction[1]
-        diagonal = self.scale * (diagonal + multiply(squares, correction).real)
-        destroy_all(columns, squares)
+        on_grid = self.transfer.to_grid(values)
+        if outside is not None:
+            on_grid += outside
+        result = self.scale * self.transfer.from_grid(self.lattice_product(on_grid))
         if self.stabilisation:
-            diagonal += linalg.diagonal_of(self.stabilisation.matrix).real
-        return np.where(self.fixed, 1, diagonal)
-
-    def create_surrogate(self, pattern: str, diagonal: float) -> PETSc.Mat:
-        """The operator with A_FD cut down to neighbouring points; ``diagonal`` in fixed rows."""
-        self._require_alive()
-        rows, dim = self.support(), self.simplices.dim
-        entries = self.comm.allreduce(int(rows.sum()), MPI.MAX)
-        entries *= 3**dim if pattern == "box" else 2 * dim + 1
-        if entries > np.iinfo(PETSc.IntType).max or 32 * entries > memory_per_rank(self.comm):
-            raise ValueError(
-                f"The sparse surrogate is too large: it needs {32e-9 * entries:.3g} GB a rank. "
-                'Use preconditioner="multilevel", or a larger spacing.'
-            )
-        with timer("surrogate"):
-            starts, columns, values = truncated_rows(
-                self.s, self.grid.shape, pattern, self.first_point, rows, PETSc.IntType
-            )
-            if self.weight:
-                correction = np.zeros(len(rows))
-                correction[self._correction[0]] = self._correction[1]
-                values[values > 0] += correction[rows]  # Only the diagonal is positive.
-            values *= self.scale
-            truncated = linalg.create_matrix(self.comm, len(rows), starts, columns, values)
-            del starts, columns, values
-            surrogate = linalg.galerkin_product(truncated, self.transfer)
-            truncated.destroy()
-            if self.stabilisation:
-                linalg.add_matrix(surrogate, 1, self.stabilisation.matrix)
-            linalg.scale_matrix(surrogate, ~self.fixed, ~self.fixed)
-            identity = linalg.create_diagonal(self.comm, diagonal * self.fixed)
-            linalg.add_matrix(surrogate, 1, identity)
-            identity.destroy()
-        return surrogate
+            result += self.stabilisation.apply(values, outside)
+        return result
 
     def destroy(self) -> None:
         """Free the PETSc objects and the transforms' buffers."""
@@ -227,7 +156,7 @@ class Discretisation(Owner):
         with timer("weight"):
             self.weight = Weight(self.simplices, boundary, laplacian, self.s)
             on_grid = self.weight.at_grid(self.grid, self.transfer)
-            linalg.scale_matrix(self.transfer, on_grid, None)
+            self.transfer.scale_rows(on_grid)
         self.nodal_scale = self.weight.typical
         self.fixed = self.nodal_scale == 0
 
@@ -239,7 +168,7 @@ class Discretisation(Owner):
             # dominant on the domain, and hence definite, whatever the geometry.
             row_sums = self.lattice_product(inside.astype(float))
             points = np.flatnonzero(correction)
-            self._correction = (points, np.maximum(correction[points], -0.9 * row_sums[points]))
+            self.correction = (points, np.maximum(correction[points], -0.9 * row_sums[points]))
 
     def _stabilise(self, thin: np.ndarray) -> Stabilisation | None:
         simplices, owned = self.simplices, slice(self.simplices.owned)

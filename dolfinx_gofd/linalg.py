@@ -49,22 +49,20 @@ def scale_matrix(A: PETSc.Mat, left: np.ndarray | None, right: np.ndarray | None
     destroy_all(*vectors)
 
 
+def add_diagonal(A: PETSc.Mat, values: np.ndarray) -> None:
+    """Add this rank's values to the diagonal, which must be in the pattern of ``A``."""
+    vector = create_vector(A.comm, values)
+    A.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
+    vector.destroy()
+
+
 def weighted_gram(A: PETSc.Mat, weights: np.ndarray) -> PETSc.Mat:
     """A new matrix Aᵀ diag(``weights``) A."""
     weighted = A.copy()
     scale_matrix(weighted, weights, None)
-    return _detached(A.transposeMatMult(weighted), weighted)
-
-
-def galerkin_product(A: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:
-    """A new matrix Pᵀ A P."""
-    return _detached(A.ptap(P))
-
-
-def _detached(product: PETSc.Mat, *temporaries: PETSc.Mat) -> PETSc.Mat:
-    """A copy of a product that, unlike it, keeps neither its factors nor its workspace alive."""
-    result = product.copy()
-    destroy_all(product, *temporaries)
+    product = A.transposeMatMult(weighted)
+    result = product.copy()  # Unlike the product, it keeps no factor or workspace alive.
+    destroy_all(product, weighted)
     return result
 
 

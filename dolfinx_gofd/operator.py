@@ -1,6 +1,6 @@
 """The fractional Laplacian on a P1 space."""
 
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 from petsc4py import PETSc
 
@@ -11,11 +11,12 @@ from dolfinx import fem
 from dolfinx_gofd.assembly import assign, create_function, scalar_type
 from dolfinx_gofd.checks import require_choice, require_order
 from dolfinx_gofd.discretisation import Discretisation
+from dolfinx_gofd.entries import compute_diagonal, create_surrogate
 from dolfinx_gofd.lattice.grid import Grid
 from dolfinx_gofd.linalg import multiply
 from dolfinx_gofd.nodal import NodalReader
 from dolfinx_gofd.overlay.stabilisation import create_interpolation
-from dolfinx_gofd.ownership import Owner
+from dolfinx_gofd.ownership import Owner, require_alive
 from dolfinx_gofd.shell import create_shell
 
 
@@ -57,9 +58,12 @@ class FractionalLaplacian(Owner):
         self._parts = parts = self._own(
             Discretisation(V, float(s), spacing, scheme == "corrected", fft == "distributed")
         )
-        points, dofs = parts.transfer.getLocalSize()
-        self._A = self._own(create_shell(parts.comm, dofs, parts.mult, parts.diagonal))
+        diagonal = cache(partial(compute_diagonal, parts))
+        points, dofs = parts.slab_size, len(parts.fixed)
+        self._A = self._own(create_shell(parts.comm, dofs, parts.mult, diagonal))
         self._toeplitz = self._own(create_shell(parts.comm, points, parts.convolve))
+        fixed = np.flatnonzero(parts.simplices.with_ghosts(parts.fixed)).astype(np.int32)
+        self._bc = fem.dirichletbc(scalar_type(V.mesh).type(0), fixed, V)
 
     @property
     def V(self) -> fem.FunctionSpace:
@@ -76,28 +80,27 @@ class FractionalLaplacian(Owner):
         """The overlay grid, with ``spacing``, ``shape`` and ``coordinates()``."""
         return self._parts.grid
 
-    @property
+    @cached_property
     def transfer(self) -> PETSc.Mat:
-        """The AIJ matrix I, with a row per grid point and a column per dof of ``V``."""
-        return parts_of(self).transfer
+        """The AIJ matrix I: a row per grid point, a column per dof. Collective on first use."""
+        return self._own(parts_of(self).transfer.assemble())
 
     @property
     def toeplitz(self) -> PETSc.Mat:
         """The shell matrix A_FD, for unit spacing, in the layout of the rows of ``transfer``."""
-        self._require_alive()
+        require_alive(self)
         return self._toeplitz
 
     @property
     def A(self) -> PETSc.Mat:
         """The shell matrix of ((-Δ)^s u, v); the rows and columns of ``bc`` are the identity."""
-        self._require_alive()
+        require_alive(self)
         return self._A
 
-    @cached_property
+    @property
     def bc(self) -> fem.DirichletBC:
-        """The homogeneous condition that matches ``A``. Collective on first use."""
-        dofs = np.flatnonzero(self._parts.simplices.with_ghosts(self._parts.fixed))
-        return fem.dirichletbc(scalar_type(self.V.mesh).type(0), dofs.astype(np.int32), self.V)
+        """The homogeneous condition that matches ``A``."""
+        return self._bc
 
     @property
     def weight(self) -> ufl.core.expr.Expr:
@@ -112,17 +115,17 @@ class FractionalLaplacian(Owner):
                 ``"star"`` is 3, 5 or 7.
         """
         require_choice("pattern", pattern, ("box", "star"))
-        surrogate = self._parts.create_surrogate(pattern, diagonal=1)
+        surrogate = create_surrogate(self._parts, pattern, fixed_diagonal=1)
         surrogate.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return surrogate
 
     def apply(self, u: fem.Function) -> fem.Function:
         """(-Δ)^s u as a new Function, for ``u`` in ``V`` and zero outside the domain."""
         parts = parts_of(self)
-        image = parts.lattice_product(parts.to_grid(NodalReader(parts).read(u, "u")))
-        image *= parts.grid.spacing ** (-2 * parts.s)
         unseen = parts.column_sums == 0
-        values = parts.from_grid(image) / np.where(unseen, 1, parts.column_sums)
+        image = parts.lattice_product(parts.transfer.to_grid(NodalReader(parts).read(u, "u")))
+        image *= parts.grid.spacing ** (-2 * parts.s)
+        values = parts.transfer.from_grid(image) / np.where(unseen, 1, parts.column_sums)
         # A vertex whose cells hold no grid point has no average, so it interpolates.
         Q = create_interpolation(parts.simplices, parts.grid, unseen)
         values += multiply(Q, image)
@@ -136,5 +139,5 @@ def parts_of(op: FractionalLaplacian) -> Discretisation:
     """The inner parts of a live operator."""
     if not isinstance(op, FractionalLaplacian):
         raise TypeError(f"op must be a FractionalLaplacian, not {type(op).__name__}.")
-    op._require_alive()
+    require_alive(op)
     return op._parts

@@ -43,13 +43,6 @@ class Owner:
         self._owned.append(item)
         return item
 
-    def _require_alive(self) -> None:
-        if self._destroyed:
-            raise ValueError(
-                "This object, or its operator, has been destroyed. Use it before destroy() or "
-                "inside its 'with' block."
-            )
-
     def destroy(self) -> None:
         """Free the PETSc objects now. Collective, and safe to repeat."""
         self._destroyed = True
@@ -62,6 +55,15 @@ class Owner:
 
     def __exit__(self, *exception: object) -> None:
         self.destroy()
+
+
+def require_alive(owner: Owner) -> None:
+    """Raise if ``owner`` has been destroyed: PETSc would crash on its objects."""
+    if owner._destroyed:
+        raise ValueError(
+            "This object, or its operator, has been destroyed. Use it before destroy() or "
+            "inside its 'with' block."
+        )
 
 
 class Scratch(Owner):

@@ -10,7 +10,7 @@ from dolfinx_gofd.lattice.stencil import compute_stencil
 
 
 def truncated_rows(
-    s: float, shape: tuple[int, ...], pattern: str, first: int, rows: np.ndarray, index_type: type
+    s: float, shape: tuple[int, ...], pattern: str, slab: range, rows: np.ndarray, index_type: type
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """CSR arrays of the entries of A_FD that couple neighbouring points.
 
@@ -18,8 +18,8 @@ def truncated_rows(
         s: The fractional order.
         shape: The grid's shape.
         pattern: ``"box"`` for all 3^d neighbours, or ``"star"`` for the 2d + 1 along the axes.
-        first: The number of the slab's first point.
-        rows: A mask over the slab. The other rows stay empty.
+        slab: The numbers of the slab's points, which have a row each.
+        rows: The rows to fill, ascending. The others stay empty.
         index_type: The integer type of the result.
     """
     offsets = np.array(list(itertools.product((-1, 0, 1), repeat=len(shape))))
@@ -28,12 +28,12 @@ def truncated_rows(
     entries = compute_stencil(s, (2,) * len(shape))[tuple(np.abs(offsets).T)]
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
-    points = first + np.flatnonzero(rows)
+    points = slab.start + rows
     exists = np.ones((len(points), len(offsets)), bool)
     for index, size, steps in zip(np.unravel_index(points, shape), shape, offsets.T, strict=True):
         exists[index == 0] &= steps >= 0
         exists[index == size - 1] &= steps <= 0
-    starts: np.ndarray = np.zeros(len(rows) + 1, index_type)
+    starts: np.ndarray = np.zeros(len(slab) + 1, index_type)
     starts[1:][rows] = exists.sum(axis=1)
     columns = points.astype(index_type)[:, None] + (offsets @ strides).astype(index_type)
     values = np.broadcast_to(entries, exists.shape)

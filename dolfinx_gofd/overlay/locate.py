@@ -62,6 +62,9 @@ def _walk(
             first[padded] = max(math.ceil(low - slack), 0)
             last[padded] = min(math.floor(high + slack), sizes[padded] - 1)
 
+        if first[2] > last[2]:
+            continue
+
         for i in range(first[0], last[0] + 1):
             for j in range(first[1], last[1] + 1):
                 # Along this line the coordinates are linear in the offset from vertex 0.

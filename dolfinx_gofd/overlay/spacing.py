@@ -16,11 +16,13 @@ from dolfinx_gofd.overlay.boundary import Boundary, find_thinnest_feature
 from dolfinx_gofd.overlay.simplices import Simplices
 
 # "auto" follows a_h down to the height that this share of the cells are under, and by a leeway
-# further. For s near 1 the error grows with the spacing, but in 3D points are dear.
+# further, because for s near 1 the error grows with the spacing. In 3D points are dear, and up
+# to the order given here the error does not grow, so there is no leeway.
 _THIN_SHARE = 0.01
-_LEEWAY = {1: 2.0, 2: 2.0, 3: 1.2}
+_LEEWAY = 2.0
+_ORDER_WITHOUT_LEEWAY = 0.75
 # It stops sooner if the domain would hold more points than both of these.
-_POINTS_PER_CELL = 16
+_POINTS_PER_CELL = 24
 _AFFORDABLE_POINTS = 500_000
 # While the domain holds few points, the corrected scheme takes a finer grid, since its error at
 # corners and at the ends of an interval does not average out along the boundary.
@@ -30,7 +32,7 @@ _CHEAP_POINTS = 100_000
 _RUNG = 2 ** (1 / 8)
 
 
-def choose_spacing(simplices: Simplices, spacing: str | float, corrected: bool) -> float:
+def choose_spacing(simplices: Simplices, spacing: str | float, s: float, corrected: bool) -> float:
     """The length that a ``spacing`` argument stands for. Collective."""
     comm, dim = simplices.comm, simplices.dim
     least = least_height(simplices)
@@ -49,7 +51,8 @@ def choose_spacing(simplices: Simplices, spacing: str | float, corrected: bool) 
             f'spacing must be "auto", "min_height", "guaranteed" or a length, not {spacing!r}.'
         )
     budget = max(_POINTS_PER_CELL * comm.allreduce(len(simplices.cells)), _AFFORDABLE_POINTS)
-    wanted = max(least, height_quantile(simplices, _THIN_SHARE) / _LEEWAY[dim])
+    leeway = 1.0 if dim == 3 and s <= _ORDER_WITHOUT_LEEWAY else _LEEWAY
+    wanted = max(least, height_quantile(simplices, _THIN_SHARE) / leeway)
     if corrected:
         cheap = spacing_for_points(simplices, _CHEAP_POINTS)
         wanted = min(wanted, max(wanted / _REFINEMENT[dim], cheap))
@@ -83,12 +86,13 @@ def fit_grid(simplices: Simplices, axes: np.ndarray, spacing: float, distributed
     comm, dim = simplices.comm, simplices.dim
     lower, upper = simplices.bounds((simplices.x - simplices.centre) @ axes.T)
     centre = simplices.centre + (lower + upper) / 2 @ axes
-    volume = comm.allreduce(simplices.volumes.sum(), MPI.MAX)
+    # The fullest slab may hold twice its share of the domain.
+    volume = comm.allreduce(simplices.volumes.sum()) * min(2 / comm.size, 1)
     memory, largest_index = memory_per_rank(comm), np.iinfo(PETSc.IntType).max
 
     def obstacle(length: float) -> str | None:
         points = math.prod(float(side) / length + 2 for side in upper - lower)
-        inside = min(volume / math.prod([length] * dim + [1.0]), points) if points < 1e99 else 0
+        inside = points * min(volume / np.prod(upper - lower), 1 / comm.size)
         if max(points, (dim + 1) * inside) > largest_index:
             return f"more than PETSc's {np.dtype(PETSc.IntType)} indices can number"
         needed = grid_bytes(points, dim, comm.size, distributed) + (36 + 24 * dim) * inside

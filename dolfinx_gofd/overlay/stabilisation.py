@@ -20,7 +20,8 @@ from dolfinx_gofd.linalg import (
     weighted_gram,
 )
 from dolfinx_gofd.overlay.simplices import Simplices
-from dolfinx_gofd.ownership import Owner
+from dolfinx_gofd.overlay.transfer import Transfer
+from dolfinx_gofd.ownership import Owner, destroy_all
 
 
 def touches_thin_cell(simplices: Simplices, spacing: float) -> np.ndarray:
@@ -73,18 +74,26 @@ class Stabilisation(Owner):
         self,
         simplices: Simplices,
         grid: Grid,
-        transfer: PETSc.Mat,
+        transfer: Transfer,
         strength: np.ndarray,
         weighted: bool,
     ) -> None:
         super().__init__()
         self.strength = strength
         self.Q = self._own(create_interpolation(simplices, grid, strength > 0))
-        seen = self.Q.matMult(transfer)
+        assembled = transfer.assemble()
+        seen = self.Q.matMult(assembled)
         if weighted:
             total = multiply(seen, np.ones(len(strength))).real
             scale_matrix(seen, 1 / np.where(total > 0, total, 1), None)
         self.F = self._own(create_diagonal(simplices.comm, strength > 0))
         add_matrix(self.F, -1, seen)
-        seen.destroy()
+        destroy_all(seen, assembled)
         self.matrix = self._own(weighted_gram(self.F, strength))
+
+    def apply(self, values: np.ndarray, outside: np.ndarray | None) -> np.ndarray:
+        """The term for vertex ``values``, where the grid holds I ``values`` + ``outside``."""
+        unseen = multiply(self.F, values)
+        if outside is not None:
+            unseen -= multiply(self.Q, outside)
+        return multiply(self.F, self.strength * unseen, transpose=True)

@@ -16,11 +16,12 @@ from dolfinx import fem
 
 from dolfinx_gofd.assembly import assign, create_function, scalar_type
 from dolfinx_gofd.lattice.grid import Grid, to_indices
-from dolfinx_gofd.linalg import create_vector, multiply
+from dolfinx_gofd.linalg import create_vector
 from dolfinx_gofd.overlay.boundary import Boundary
 from dolfinx_gofd.overlay.laplacian import Laplacian
 from dolfinx_gofd.overlay.locate import locate_points
 from dolfinx_gofd.overlay.simplices import Simplices
+from dolfinx_gofd.overlay.transfer import Transfer
 
 
 class Weight:
@@ -53,10 +54,10 @@ class Weight:
         self.typical = np.where(inner, self.at_vertices, mean[owned] ** s)
         self.expression = self._create_expression()
 
-    def at_grid(self, grid: Grid, transfer: PETSc.Mat) -> np.ndarray:
+    def at_grid(self, grid: Grid, transfer: Transfer) -> np.ndarray:
         """ρ^s on this rank's slab, given the unweighted transfer matrix. Collective."""
         simplices = self._simplices
-        rho = multiply(transfer, self._rho).real
+        rho = transfer.to_grid(self._rho).real.copy()
         points, owners, barycentric = locate_points(
             to_indices(grid, simplices.x), simplices.cells[self._chord_cells], grid.shape
         )

@@ -15,7 +15,7 @@ from dolfinx_gofd.assembly import assemble_matrix, assign, compile_form, create_
 from dolfinx_gofd.linalg import multiply
 from dolfinx_gofd.operator import FractionalLaplacian, parts_of
 from dolfinx_gofd.options import ScopedOptions
-from dolfinx_gofd.ownership import Owner
+from dolfinx_gofd.ownership import Owner, require_alive
 from dolfinx_gofd.shell import create_shell, make_shell_preconditioner
 from dolfinx_gofd.solvers.grid_forms import (
     GridQuadrature,
@@ -120,7 +120,7 @@ class EigenProblem(Owner):
         Raises:
             ConvergenceError: The solver did not find them all.
         """
-        self._require_alive()
+        require_alive(self)
         parts, eps = parts_of(self._op), self._eps
         shift = self._update_system()
         eps.setOperators(self._reduced.A, self._reduced.B)

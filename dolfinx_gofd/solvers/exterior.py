@@ -93,7 +93,7 @@ class Exterior:
         if not parts.comm.allreduce(value != 0, MPI.LOR):
             return Lift(*np.zeros((2, len(parts.fixed))))
         if self._unit is None:
-            self._unit = parts.full_product(parts.fixed - 1.0)
+            self._unit = parts.product(parts.fixed - 1.0)
         return Lift(value * parts.fixed, value * self._unit)
 
     def _lift_function(self) -> Lift:
@@ -167,7 +167,7 @@ class _Ring:
         ranks = np.searchsorted(inner_planes, planes[in_core], side="right") - 1
         self._send_planes = plan_exchange(comm, ranks)
         self._planes = slice(*inner_planes[comm.rank :][:2])
-        self._outside = parts.to_grid(np.ones(len(parts.fixed))).real < 0.5
+        self._outside = parts.transfer.to_grid(np.ones(len(parts.fixed))).real < 0.5
         share = slice(comm.rank, None, comm.size)
         self._rules = [TailRule(s, inner.shape, margin, variant, share) for variant in (0, 1)]
 
@@ -211,7 +211,9 @@ class _Ring:
 
         values, near = np.zeros(len(parts.fixed), ring.dtype), np.zeros_like(distant)
         values[parts.fixed], near[self._outside] = boundary, outside - base
-        action = parts.full_product(values - base, near) + parts.scale * parts.from_grid(distant)
+        action = parts.product(values - base, near) + parts.scale * parts.transfer.from_grid(
+            distant
+        )
 
         # A unit source raises u by at most this, the peak on a ball around the domain.
         dim, s = len(shape), parts.s

@@ -19,9 +19,9 @@ from dolfinx import fem
 from dolfinx_gofd.assembly import assemble_vector, compile_form, create_function
 from dolfinx_gofd.checks import same_space
 from dolfinx_gofd.discretisation import Discretisation
-from dolfinx_gofd.linalg import add_matrix, multiply, weighted_gram
+from dolfinx_gofd.linalg import add_matrix, weighted_gram
 from dolfinx_gofd.nodal import NodalReader
-from dolfinx_gofd.overlay.transfer import create_transfer
+from dolfinx_gofd.overlay.transfer import Transfer
 from dolfinx_gofd.ownership import Owner
 
 
@@ -65,8 +65,8 @@ class GridQuadrature(Owner):
         return fem.functionspace(self.parts.V.mesh, ("Discontinuous Lagrange", 1))
 
     @cached_property
-    def _transfer(self) -> PETSc.Mat:
-        return self._own(create_transfer(self.parts.simplices, self.parts.grid, continuous=False))
+    def _transfer(self) -> Transfer:
+        return self._own(Transfer(self.parts.simplices, self.parts.grid, continuous=False))
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """The integrand g of g v dx or g u v dx, ready for ``project``."""
@@ -94,15 +94,14 @@ class GridQuadrature(Owner):
         return values
 
     def at_grid(self, corners: np.ndarray) -> np.ndarray:
-        """The values on this rank's slab of a function that is linear in each cell."""
-        return multiply(self._transfer, corners.ravel())
+        """The values on this rank's slab of a function that is linear in each cell; a buffer."""
+        return self._transfer.to_grid(corners.ravel())
 
     def create_mass(self, corners: np.ndarray | None = None) -> PETSc.Mat:
         """A new matrix of (c u, v), with c given at the cells' corners, or 1."""
         parts, simplices = self.parts, self.parts.simplices
-        ones = np.ones(parts.transfer.getLocalSize()[0])
-        on_grid = ones if corners is None else self.at_grid(corners)
-        mass = weighted_gram(parts.transfer, parts.point_volume * on_grid)
+        on_grid = 1.0 if corners is None else self.at_grid(corners)
+        mass = parts.transfer.gram(parts.point_volume * on_grid)
         if stabilisation := parts.stabilisation:
             # What the grid does not see gets the mass, as it got the energy, of a hat function.
             ratio = (simplices.mass / simplices.stiffness)[: simplices.owned] ** parts.s
@@ -149,8 +148,10 @@ class GridLoad:
             slope, linear_part = quadrature.project(forms[0], True), quadrature.project(forms[1])
             smooth = np.isfinite(slope + linear_part).all(axis=1, keepdims=True)
             corners -= np.where(smooth, linear_part, 0)
-            weighted += quadrature.at_grid(np.where(smooth, slope, 0)) * parts.to_grid(factor)
-        return parts.point_volume * parts.from_grid(quadrature.at_grid(corners) + weighted)
+            weighted += quadrature.at_grid(np.where(smooth, slope, 0)) * parts.transfer.to_grid(
+                factor
+            )
+        return parts.point_volume * parts.transfer.from_grid(quadrature.at_grid(corners) + weighted)
 
     def _linearise(self, w: fem.Function) -> tuple[fem.Form, fem.Form] | None:
         """The integrands ∂g/∂w and w ∂g/∂w."""

@@ -20,7 +20,7 @@ from dolfinx_gofd.assembly import (
 from dolfinx_gofd.linalg import multiply
 from dolfinx_gofd.operator import FractionalLaplacian, parts_of
 from dolfinx_gofd.options import ScopedOptions
-from dolfinx_gofd.ownership import Owner
+from dolfinx_gofd.ownership import Owner, require_alive
 from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue
 from dolfinx_gofd.solvers.grid_forms import GridQuadrature, require_zero_order
 from dolfinx_gofd.solvers.load import Source, create_form_load, create_source_load
@@ -142,7 +142,7 @@ class LinearProblem(Owner):
             ConvergenceError: The solver did not converge; ``u`` is then unchanged.
             ValueError: The data are not finite, or have the wrong shape.
         """
-        self._require_alive()
+        require_alive(self)
         parts = parts_of(self._op)
         self._update_system()
         with timer("right-hand side"):
@@ -189,7 +189,7 @@ class LinearProblem(Owner):
             load = load + values
         if self._explicit:
             factor, w, exterior = self._explicit
-            action = parts.full_product(~parts.fixed * self._reader.read(w, "explicit[1]"))
+            action = parts.product(~parts.fixed * self._reader.read(w, "explicit[1]"))
             action += (exterior.lift() if exterior else lift).action
             load = load - checks.scalar_value(parts.comm, "explicit[0]", factor) * action
         return load, lift.values

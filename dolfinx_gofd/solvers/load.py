@@ -99,7 +99,7 @@ def _sample_on_grid(parts: Discretisation, f: Callable) -> Load:
             samples = sample("f", f, parts.grid.coordinates, points)
         values = np.zeros(len(support), samples.dtype)
         values[support] = samples
-        return parts.point_volume * parts.from_grid(values)
+        return parts.point_volume * parts.transfer.from_grid(values)
 
     return load
 

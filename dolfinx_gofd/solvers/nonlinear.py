@@ -21,7 +21,7 @@ from dolfinx_gofd.assembly import (
 from dolfinx_gofd.discretisation import Discretisation
 from dolfinx_gofd.operator import FractionalLaplacian, parts_of
 from dolfinx_gofd.options import ScopedOptions
-from dolfinx_gofd.ownership import Owner
+from dolfinx_gofd.ownership import Owner, require_alive
 from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue, Lift
 from dolfinx_gofd.solvers.krylov import ConvergenceError, reason_name, run_to_the_end
 from dolfinx_gofd.solvers.system import System
@@ -115,7 +115,7 @@ class NonlinearProblem(Owner):
         Raises:
             ConvergenceError: The solver did not converge; ``u`` is then unchanged.
         """
-        self._require_alive()
+        require_alive(self)
         parts, snes, krylov = parts_of(self._op), self._snes, self._system.krylov
         saved = self._u.x.array.copy()
         start = saved[: len(parts.fixed)]

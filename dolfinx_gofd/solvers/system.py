@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_gofd import linalg
 from dolfinx_gofd.checks import require_choice, require_finite
 from dolfinx_gofd.discretisation import Discretisation
+from dolfinx_gofd.entries import compute_diagonal, create_surrogate
 from dolfinx_gofd.linalg import multiply
 from dolfinx_gofd.options import ScopedOptions
 from dolfinx_gofd.ownership import Owner, collect_garbage
@@ -55,7 +56,7 @@ class System(Owner):
         self._surrogate = self._multilevel = None
         if preconditioner.startswith("icc") or options.chosen("pc_type") not in (None, "none"):
             pattern = "star" if preconditioner == "icc-star" else "box"
-            self._surrogate = self._own(parts.create_surrogate(pattern, diagonal=0))
+            self._surrogate = self._own(create_surrogate(parts, pattern, fixed_diagonal=0))
             self.P = self._own(self._surrogate.copy())
         elif preconditioner == "multilevel":
             self._multilevel = self._own(Multilevel(parts))
@@ -102,9 +103,7 @@ class System(Owner):
             pattern = known if self._has_local_pattern else structure.DIFFERENT_NONZERO_PATTERN
             self.P.axpy(1, self._terms.constrained, pattern)
             self._has_local_pattern = True
-        identity = linalg.create_vector(self._parts.comm, self._parts.fixed)
-        self.P.setDiagonal(identity, PETSc.InsertMode.ADD_VALUES)
-        identity.destroy()
+        linalg.add_diagonal(self.P, self._parts.fixed)
         self.P.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
 
 
@@ -138,7 +137,9 @@ class _Terms(Owner):
 
     def diagonal(self) -> np.ndarray:
         local = 0 if self.constrained is None else linalg.diagonal_of(self.constrained)
-        return np.where(self._parts.fixed, 1, self.coefficient * self._parts.diagonal() + local)
+        return np.where(
+            self._parts.fixed, 1, self.coefficient * compute_diagonal(self._parts) + local
+        )
 
 
 def _classify(local: PETSc.Mat, parts: Discretisation) -> tuple[bool, bool]:

@@ -29,8 +29,7 @@ class ThinCells(Owner):
         assert parts.stabilisation is not None
         self._stabilisation, self._fixed_rows = parts.stabilisation, parts.fixed_rows
         self._rows = np.flatnonzero(parts.thin)
-        volumes = np.full(parts.transfer.getLocalSize()[0], parts.point_volume)
-        self.grid_mass = self._own(linalg.weighted_gram(parts.transfer, volumes))
+        self.grid_mass = self._own(parts.transfer.gram(parts.point_volume))
 
         # G is the operator with A_FD replaced by about its diagonal, in blocks by rank.
         G = self._stabilisation.matrix.copy()
@@ -53,8 +52,7 @@ class ThinCells(Owner):
         self._share[self._rows] = strength / np.maximum(strength + extra, 1e-300)
         G = self._G.copy()
         G.scale(coefficient)
-        self._r.array[:] = extra
-        G.setDiagonal(self._r, PETSc.InsertMode.ADD_VALUES)
+        linalg.add_diagonal(G, extra)
         self._pc.reset()
         self._pc.setOperators(G)
         G.destroy()

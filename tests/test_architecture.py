@@ -1,0 +1,46 @@
+import ast
+import inspect
+import re
+
+import pytest
+from launch import ROOT
+
+import dolfinx_gofd as gofd
+
+pytestmark = pytest.mark.serial
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_follow_the_documented_layers():
+    page = (ROOT / "docs/architecture.md").read_text()
+    rows = [line.split("|")[1] for line in page.split("## Checks")[0].splitlines() if "| `" in line]
+    layers = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+    for path in (ROOT / "dolfinx_gofd").rglob("*.py"):
+        module = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        if module in ("__init__", "_requirements"):
+            continue
+        for package, *inner in (name.split(".") for name in imports(path)):
+            if package == "dolfinx_gofd" and inner:
+                assert layers[inner[0]] <= layers[module], f"{path} imports {inner[0]}"
+            assert module != "lattice" or package not in ("dolfinx", "petsc4py", "ufl"), path
+
+
+@pytest.mark.parametrize("name", gofd.__all__)
+def test_reference_gives_each_signature_and_member(name):
+    page, item = (ROOT / "docs/api.md").read_text(), getattr(gofd, name)
+    if name == "ConvergenceError":
+        assert f"`{name}`" in page
+        return
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()
+    ]
+    assert f"`{name}{inspect.Signature(parameters)}`".replace("'", '"') in page
+    for member in dir(item):
+        assert member.startswith("_") or re.search(rf"[`( ]{member}\b", page), member

@@ -1,0 +1,90 @@
+"""Each demo, at a small size."""
+
+import importlib
+
+import numpy as np
+import pytest
+from launch import ROOT
+from meshes import WORLD
+
+
+@pytest.fixture
+def demo(shared_path, monkeypatch):
+    monkeypatch.chdir(shared_path)
+    monkeypatch.syspath_prepend(ROOT / "demos")
+    if WORLD.size > 1:
+        # Pictures take most of the time, and test_plot.py covers them on several ranks.
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
+
+    def run(name, *arguments, **settings):
+        result = importlib.import_module(f"demo_{name}").main(*arguments, **settings)
+        WORLD.Barrier()
+        assert (shared_path / "output" / f"{name}.png").exists()
+        return result
+
+    return run
+
+
+def test_disc(demo):
+    assert demo("disc", h=0.05) == pytest.approx(0.027, rel=0.05)
+
+
+def test_paper_interval(demo):
+    results = demo("paper_interval", (25, 50))
+    for s in (0.25, 0.5, 0.75, 0.95):
+        assert results[s, "L2"]["fixed"][1] == pytest.approx(min(1, s + 0.5), abs=0.2)
+        assert results[s, "max"]["fixed"][1] == pytest.approx(s, abs=0.2)
+        assert results[s, "L2"]["adaptive"][1] > 1.7 and results[s, "L2"]["adaptive"][0] < 4e-3
+        assert results[s, "max"]["adaptive"][1] > s + 0.3
+
+
+def test_paper_disc(demo):
+    results = demo("paper_disc", (0.1, 0.05))
+    assert results[0]["fixed"] == pytest.approx((0.027, 0.93), rel=0.05)
+    for k, bound in ((0, 5e-3), (5, 0.025)):
+        assert results[k]["adaptive"][0] < bound and results[k]["adaptive"][1] > 1.8
+        assert results[k, 0.9]["icc"] <= results[k, 0.9]["icc-star"] < results[k, 0.9]["none"]
+
+
+def test_paper_ball(demo):
+    results = demo("paper_ball", (0.3, 0.2))
+    assert results["fixed"] == pytest.approx((0.2, 1), rel=0.05)
+    assert results["adaptive"][0] < 0.16 and results["adaptive"][1] > 1.3
+    assert results[0.9]["icc"] < results[0.9]["none"]
+
+
+def test_paper_wavy(demo):
+    results = demo("paper_wavy", (0.1, 0.05), finest=0.025)
+    for error, order in results.values():
+        assert error < 3e-3 and order > 1.2
+
+
+def test_paper_l_shape(demo):
+    results = demo("paper_l_shape", (0.1, 0.05), finest=0.025)
+    assert results["adaptive"][0] < 0.5 * results["fixed"][0] < 0.012
+    assert results["adaptive"][1] > 1.4
+    for s in (0.25, 0.75):
+        assert (
+            abs(results[s, "corrected"]).max() < 1e-3 and abs(results[s, "adaptive"]).max() < 0.015
+        )
+
+
+def test_heat(demo):
+    assert demo("heat", h=0.1, dt=0.05) == pytest.approx(2.006119, rel=3e-3)
+
+
+def test_allen_cahn(demo):
+    energies = demo("allen_cahn", h=0.07, steps=10)
+    assert (np.diff(energies) < 0).all() and energies[-1] < 0.6 * energies[0]
+
+
+def test_eigenmodes(demo):
+    # The domain lies in a disc of radius √2, and the spectral eigenvalues bound these above.
+    values, ordinary = demo("eigenmodes", h=0.1), np.array([9.6397, 15.1973, 19.7392, 29.5215])
+    assert 2.006119 / 2**0.5 < values[0] and (values[:4] < ordinary**0.5).all()
+    np.testing.assert_allclose(values, demo("eigenmodes", h=0.05), rtol=2e-3)
+
+
+def test_levy_flight(demo):
+    computed, exact = demo("levy_flight", h=0.05)
+    assert computed == pytest.approx(exact, rel=0.01)
