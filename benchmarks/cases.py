@@ -89,7 +89,12 @@ def transfer(path: str) -> dict:
 
 
 def solve(
-    path: str, s: float, plain: bool = False, adaptive: bool = False, **settings: Any
+    path: str,
+    s: float,
+    plain: bool = False,
+    adaptive: bool = False,
+    repeats: int = 3,
+    **settings: Any,
 ) -> dict:
     """Operator, preconditioner and solve on a freshly read mesh, with compiled code loaded."""
     dim = 3 if "3d" in Path(path).name else 2
@@ -103,7 +108,7 @@ def solve(
 
     run(p1(ball(dim, 0.2)))
     idle = gigabytes("VmRSS")
-    for _ in range(3):
+    for _ in range(repeats):
         V = result = None
         V = p1(_read(path))
         start = time.perf_counter()

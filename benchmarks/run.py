@@ -72,6 +72,10 @@ def scaling() -> None:
             )
         cells, seconds = ([r[key] for r in rows] for key in ("cells", "seconds"))
         ax.loglog(cells, seconds, "o-", label=["disc", "ball"][dim - 2])
+        r = run_case(
+            "solve", path=mesh_file(dim, sizes[-1]), s=0.6, preconditioner="icc", repeats=1
+        )
+        print(f"{dim}D, the last with icc: {r['seconds']:.0f} s, peak {r['peak']:.2f} GB")
     ax.loglog([1e4, 2e6], [0.03, 6], "k:", label="linear growth")
     ax.set(xlabel="cells", ylabel="seconds for operator, preconditioner and solve")
     ax.legend()

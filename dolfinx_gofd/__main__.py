@@ -48,7 +48,13 @@ def _parse() -> argparse.Namespace:
     add = parser.add_argument
     add("mesh", metavar="MESH", type=Path, help="a gmsh (.msh) or DOLFINx (.xdmf) file")
     add("-s", type=float, required=True, help="the order, between 0 and 1")
-    add("--source", metavar="F", type=float, default=1.0, help="the constant f (default: 1)")
+    add(
+        "--source",
+        metavar="F",
+        type=float,
+        default=1.0,
+        help="the constant f (default: 1); write --source=-1e-3",
+    )
     add("-o", "--output", metavar="U.xdmf", type=Path, help="write u for ParaView, with U.h5")
     add("--plot", metavar="U.png", type=Path, help="draw u; a slice in 3D")
     add("--spacing", type=_spacing, default="auto", help="auto, min_height, guaranteed or a length")

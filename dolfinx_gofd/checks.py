@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Collection, Iterable
+from typing import Any, TypeGuard
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -107,21 +108,40 @@ def require_finite(comm: MPI.Comm, name: str, values: np.ndarray) -> None:
 
 
 def is_scalar(value: object) -> bool:
-    """Whether ``value`` is a number or a Constant."""
-    if isinstance(value, np.ndarray):
-        return value.ndim == 0
-    return isinstance(value, numbers.Number | fem.Constant)
+    """Whether ``value`` is a number, a Constant, or a UFL expression of those alone."""
+    if isinstance(value, ufl.core.expr.Expr):
+        kinds = ufl.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex
+        terminals = ufl.algorithms.extract_type(value, ufl.classes.Terminal)
+        return all(isinstance(terminal, kinds) for terminal in terminals)
+    return value.ndim == 0 if isinstance(value, np.ndarray) else isinstance(value, numbers.Number)
 
 
-def scalar_value(comm: MPI.Comm, name: str, scalar: complex | fem.Constant) -> complex:
-    """The current value of a number or a scalar Constant. Collective."""
+def scalar_value(comm: MPI.Comm, name: str, scalar: Any) -> complex:
+    """The current value of something that ``is_scalar``. Collective."""
     if not is_scalar(scalar):
         raise TypeError(f"{name} must be a number or a Constant, not {type(scalar).__name__}.")
+    if isinstance(scalar, ufl.core.expr.Expr) and not isinstance(scalar, fem.Constant):
+        require_scalar_shape(name, scalar.ufl_shape)
+        values = {
+            c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else ufl.as_ufl(c.value.item())
+            for c in ufl.algorithms.analysis.extract_constants(scalar)
+        }
+        scalar = ufl.replace(scalar, values)(())
     value = np.asarray(scalar.value if isinstance(scalar, fem.Constant) else scalar)
-    if value.shape != ():
-        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}.")
+    require_scalar_shape(name, value.shape)
     with errors_shared(comm):
         return _as_petsc_scalars(name, value).item()
+
+
+def require_scalar_shape(name: str, shape: tuple[int, ...]) -> None:
+    """Raise unless ``shape`` is that of a scalar."""
+    if shape != ():
+        raise ValueError(f"{name} must be a scalar, but has shape {shape}.")
+
+
+def is_callback(value: object) -> TypeGuard[Callable]:
+    """Whether ``value`` is a function of points. UFL's objects are callable too."""
+    return callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.BaseForm)
 
 
 def evaluate(name: str, function: Callable, x: np.ndarray) -> np.ndarray:
@@ -167,8 +187,7 @@ def require_on_mesh(name: str, item: ufl.core.expr.Expr | ufl.Form, msh: mesh.Me
 
 def require_expression(name: str, expression: ufl.core.expr.Expr, msh: mesh.Mesh) -> None:
     """Raise unless a Function or UFL expression is a scalar field on ``msh``."""
-    if expression.ufl_shape != ():
-        raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}.")
+    require_scalar_shape(name, expression.ufl_shape)
     if ufl.algorithms.extract_arguments(expression):
         raise ValueError(f"{name} must not contain a trial or test function.")
     require_on_mesh(name, expression, msh)
@@ -176,13 +195,18 @@ def require_expression(name: str, expression: ufl.core.expr.Expr, msh: mesh.Mesh
         _require_petsc_can_hold(name, function)
 
 
+def is_empty(form: object) -> bool:
+    """Whether ``form`` is a UFL form that has simplified to nothing."""
+    return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
+
+
 def require_form(name: str, form: ufl.Form, rank: int, V: fem.FunctionSpace) -> None:
     """Raise unless ``form`` is a UFL form of the given rank whose arguments are in ``V``."""
     kind = ["linear", "bilinear"][rank - 1]
     if not isinstance(form, ufl.Form):
         raise TypeError(
-            f"{name} must be a {kind} UFL form (an integrand times ufl.dx, not compiled), "
-            f"not {type(form).__name__}."
+            f"{name} must be a {kind} UFL form: an integrand times ufl.dx, not compiled by "
+            f"fem.form. It is a {type(form).__module__}.{type(form).__name__}."
         )
     if len(form.arguments()) != rank:
         raise ValueError(
@@ -190,5 +214,12 @@ def require_form(name: str, form: ufl.Form, rank: int, V: fem.FunctionSpace) -> 
             "function(s). ufl.lhs and ufl.rhs split a form."
         )
     require_on_mesh(name, form, V.mesh)
+    tagged = {i.integral_type() for i in form.integrals() if i.subdomain_data() is not None}
+    for integral in form.integrals():
+        if not isinstance(integral.subdomain_id(), str) and integral.integral_type() not in tagged:
+            raise ValueError(
+                f"{name} integrates over subdomain {integral.subdomain_id()}, but its measure has "
+                "no tags. Give it subdomain_data."
+            )
     if not all(same_space(argument.ufl_function_space(), V) for argument in form.arguments()):
         raise ValueError(f"The trial and test functions of {name} must come from op.V.")

@@ -24,9 +24,7 @@ def compute_diagonal(parts: Discretisation) -> np.ndarray:
         columns = scratch(scratch(parts.transfer.assemble()).transpose(PETSc.Mat()))
         starts, points, values = columns.getValuesCSR()
         diagonal = patch_energies(parts.s, parts.grid.shape, starts, points, values.real.copy())
-        squares = scratch(
-            linalg.create_matrix(parts.comm, parts.slab_size, starts, points, values**2)
-        )
+        squares = scratch(linalg.map_entries(columns, np.square))
         diagonal = parts.scale * (diagonal + linalg.multiply(squares, _correction(parts)).real)
     if parts.stabilisation:
         diagonal += linalg.diagonal_of(parts.stabilisation.matrix).real

@@ -1,5 +1,7 @@
 """Small bridges between NumPy arrays and PETSc's vectors and sparse matrices."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -54,6 +56,12 @@ def add_diagonal(A: PETSc.Mat, values: np.ndarray) -> None:
     vector = create_vector(A.comm, values)
     A.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
     vector.destroy()
+
+
+def map_entries(A: PETSc.Mat, function: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
+    """A new matrix with a function applied to each stored entry of ``A``."""
+    starts, columns, values = A.getValuesCSR()
+    return create_matrix(A.comm, A.getLocalSize()[1], starts, columns, function(values))
 
 
 def weighted_gram(A: PETSc.Mat, weights: np.ndarray) -> PETSc.Mat:

@@ -28,19 +28,19 @@ class NodalReader:
         """Note that the present values of ``u`` came from ``unknowns``."""
         self._recent.appendleft((u.x.array[: len(unknowns)].copy(), unknowns))
 
-    def read(self, u: fem.Function, name: str) -> np.ndarray:
-        """The owned unknowns for the user's argument ``name``."""
+    def read(self, u: fem.Function, name: str, strict: bool = True) -> np.ndarray:
+        """The owned unknowns for the user's argument ``name``; ``strict`` as in ``try_to_read``."""
         require_function(self._parts.V, u, name)
         require_finite(self._parts.comm, name, u.x.array[: len(self._parts.fixed)])
-        if (unknowns := self.try_to_read(u)) is None:
+        if (unknowns := self.try_to_read(u, strict)) is None:
             raise ValueError(
                 f'Under scheme="corrected", {name} must vanish on the boundary. Set it to zero '
-                'there, or use scheme="linear".'
+                'at the dofs of the exterior facets, or use scheme="linear".'
             )
         return unknowns
 
-    def try_to_read(self, u: fem.Function) -> np.ndarray | None:
-        """The owned unknowns, or None if the weight cannot represent ``u``."""
+    def try_to_read(self, u: fem.Function, strict: bool = True) -> np.ndarray | None:
+        """The owned unknowns. Boundary values that the weight loses give None if ``strict``."""
         comm, weight = self._parts.comm, self._parts.weight
         values = u.x.array[: len(self._parts.fixed)].astype(PETSc.ScalarType)
         if weight is None:
@@ -53,7 +53,7 @@ class NodalReader:
             comm.allreduce(np.abs(part).max(initial=0), MPI.MAX)
             for part in (values, values[~inner])
         )
-        if on_boundary > 1e-3 * largest:
+        if strict and on_boundary > 1e-3 * largest:
             return None
         factor = np.divide(values, weight.at_vertices, where=inner, out=np.zeros_like(values))
         if np.iscomplexobj(factor):

@@ -1,6 +1,6 @@
 """The fractional Laplacian on a P1 space."""
 
-from functools import cache, cached_property, partial
+from functools import cache, partial
 
 from petsc4py import PETSc
 
@@ -58,6 +58,7 @@ class FractionalLaplacian(Owner):
         self._parts = parts = self._own(
             Discretisation(V, float(s), spacing, scheme == "corrected", fft == "distributed")
         )
+        self._transfer: PETSc.Mat | None = None
         diagonal = cache(partial(compute_diagonal, parts))
         points, dofs = parts.slab_size, len(parts.fixed)
         self._A = self._own(create_shell(parts.comm, dofs, parts.mult, diagonal))
@@ -80,10 +81,13 @@ class FractionalLaplacian(Owner):
         """The overlay grid, with ``spacing``, ``shape`` and ``coordinates()``."""
         return self._parts.grid
 
-    @cached_property
+    @property
     def transfer(self) -> PETSc.Mat:
         """The AIJ matrix I: a row per grid point, a column per dof. Collective on first use."""
-        return self._own(parts_of(self).transfer.assemble())
+        require_alive(self)
+        if self._transfer is None:
+            self._transfer = self._own(self._parts.transfer.assemble())
+        return self._transfer
 
     @property
     def toeplitz(self) -> PETSc.Mat:

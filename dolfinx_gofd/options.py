@@ -8,6 +8,7 @@ from typing import Any
 from petsc4py import PETSc
 
 _serial_numbers = itertools.count()
+_ABSENT = object()
 
 
 class ScopedOptions:
@@ -30,27 +31,37 @@ class ScopedOptions:
         self.prefix = f"gofd_{next(_serial_numbers)}_" if prefix is None else prefix
         self.defaults: dict[str, Any] = {}
         self._given = {str(name).lstrip("-"): value for name, value in (given or {}).items()}
+        # What the database held, or _ABSENT, under each name that is overwritten at present.
+        self._displaced: dict[str, Any] = {}
+        self._depth = 0
 
     def chosen(self, name: str) -> Any:
-        """The user's value for an option, or None. Call it outside ``active``."""
-        database = PETSc.Options(self.prefix)
-        return self._given.get(name, database.getString(name) if name in database else None)
+        """The user's value for an option, or None."""
+        value = self._given.get(name, self._in_database(name))
+        return None if value is _ABSENT else value
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Put the options into the database, and restore it afterwards.
+        """Put the options into the database, and restore it when the outermost block ends.
 
         Sub-solvers read their options at set-up, so this must surround solves too.
         """
         database = PETSc.Options(self.prefix)
-        values = {k: v for k, v in self.defaults.items() if k not in database} | self._given
-        previous = {name: database.getString(name) for name in values if name in database}
+        defaults = {k: v for k, v in self.defaults.items() if self._in_database(k) is _ABSENT}
+        self._depth += 1
         try:
-            for name, value in values.items():
+            for name, value in (defaults | self._given).items():
+                self._displaced[name] = self._in_database(name)
                 database[name] = value
             yield
         finally:
-            for name in values:
+            self._depth -= 1
+            while self._displaced and not self._depth:
+                name, value = self._displaced.popitem()
                 del database[name]
-            for name, value in previous.items():
-                database[name] = value or None
+                if value is not _ABSENT:
+                    database[name] = value or None
+
+    def _in_database(self, name: str) -> Any:
+        database = PETSc.Options(self.prefix)
+        return self._displaced.get(name, database.getString(name) if name in database else _ABSENT)

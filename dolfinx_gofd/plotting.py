@@ -4,7 +4,7 @@ import importlib.util
 import itertools
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from mpi4py import MPI
 
@@ -59,7 +59,8 @@ def plot(
     if simplices.dim == 3:
         height = _middle_height(simplices)
         pieces = _slice(pieces, height)
-        corners, title = pieces[..., :2], f"{title or 'u'} at z = {height:.3g}"
+        step = 10 ** np.floor(np.log10(np.ptp(simplices.bounds(simplices.x[:, 2:]))) - 3)
+        corners, title = pieces[..., :2], f"{title or 'u'} at z = {round(height / step) * step:.4g}"
     gathered = msh.comm.gather((pieces, corners if show_mesh else corners[:0]))
 
     with errors_shared(msh.comm):
@@ -142,17 +143,24 @@ def _create_axes(managed: bool) -> "Axes":
 
 def _draw(ax: "Axes", pieces: np.ndarray, cells: np.ndarray) -> None:
     from matplotlib.collections import PolyCollection
-    from matplotlib.tri import Triangulation
 
     if pieces.shape[1] == 2:
         gaps = np.full((len(pieces), 1, 2), np.nan)
         ax.plot(*np.hstack([pieces, gaps]).reshape(-1, 2).T, solid_capstyle="round")
         ax.plot(cells.ravel(), np.zeros(cells.size), "k|", markeredgewidth=0.5)
         return
-    x, y, values = pieces.reshape(-1, 3).T
-    triangles = np.arange(len(x)).reshape(-1, 3)
-    image = ax.tripcolor(Triangulation(x, y, triangles), values, shading="gouraud", rasterized=True)
-    edges = PolyCollection(list(cells), facecolors="none", edgecolors="k", linewidths=0.15)
+    # Small flat pieces: smooth shading would blend colours that are not on the scale.
+    while 0 < len(pieces) < _PIECES / 4:
+        nodes = np.hstack([pieces, (pieces + np.roll(pieces, -1, axis=1)) / 2])
+        pieces = nodes[:, [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]].reshape(-1, 3, 3)
+    values = pieces[:, :, 2]
+    image = PolyCollection(
+        cast(list, pieces[:, :, :2]), array=values.mean(axis=1), antialiaseds=False, rasterized=True
+    )
+    image.set_clim(np.nanmin(values), np.nanmax(values))
+    ax.add_collection(image)
+    ax.margins(0.03)
+    edges = PolyCollection(cast(list, cells), facecolors="none", edgecolors="k", linewidths=0.15)
     ax.add_collection(edges)
     ax.set_aspect("equal")
     ax.figure.colorbar(image, ax=ax, shrink=0.8)

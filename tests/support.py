@@ -169,3 +169,9 @@ BALL_EIGENVALUES = {
 def ball_spectrum(dim, s):
     """The lowest eigenvalues with their multiplicities."""
     return np.repeat(BALL_EIGENVALUES[dim, s], {1: 1, 2: (1, 2, 2, 1), 3: (1, 3, 5, 1)}[dim])
+
+
+def factorisation(ksp):
+    """The type of the preconditioner on this rank's block."""
+    pc = ksp.getPC()
+    return (pc if ksp.comm.size == 1 else pc.getBJacobiSubKSP()[0].getPC()).getType()

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import meshes
 import numpy as np
 import pytest
+import support
 import ufl
 from dolfinx import fem
 from meshes import p1
@@ -134,3 +135,14 @@ def test_error_norms(dim):
         assert gofd.l2_error(u, exact) == pytest.approx(5**-0.5)
         assert gofd.max_error(u, exact) == pytest.approx(1)
     assert gofd.l2_error(u * u, 0) == pytest.approx(5**-0.5)
+
+
+def test_a_jump_along_grid_points_favours_neither_side():
+    V = p1(meshes.box(2, 8))
+    op, x = (
+        gofd.FractionalLaplacian(V, 0.5, spacing=1 / 16),
+        ufl.real(ufl.SpatialCoordinate(V.mesh)),
+    )
+    whole = support.integral(gofd.LinearProblem(op, 1.0).solve(), V.mesh)
+    half = gofd.LinearProblem(op, ufl.conditional(ufl.gt(x[0], x[1]), 1.0, 0.0)).solve()
+    assert support.integral(half, V.mesh) == pytest.approx(whole / 2, rel=1e-7)

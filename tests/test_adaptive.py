@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import support
 import ufl
+from dolfinx import fem
 from meshes import p1
 from support import rate
 
@@ -56,3 +57,13 @@ def test_sources_on_the_first_mesh_follow_it():
     )
     np.testing.assert_allclose(first, second, atol=1e-4)
     assert np.array_equal(V.mesh.geometry.x, before)
+
+
+def test_a_discontinuous_source_is_carried_without_bias():
+    V = p1(meshes.box(2, 12))
+    cellwise, integrals = fem.functionspace(V.mesh, ("DG", 0)), []
+    for side in (1, -1):
+        f = support.function(cellwise, lambda x, side=side: 1.0 * (side * (x[0] - 0.5) > 0))
+        u = gofd.solve_adaptive(V, 0.5, f, rounds=3).u
+        integrals.append(support.integral(u, u.function_space.mesh))
+    assert integrals[0] == pytest.approx(integrals[1], rel=1e-3)

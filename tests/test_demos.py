@@ -81,7 +81,7 @@ def test_allen_cahn(demo):
 def test_eigenmodes(demo):
     # The domain lies in a disc of radius √2, and the spectral eigenvalues bound these above.
     values, ordinary = demo("eigenmodes", h=0.1), np.array([9.6397, 15.1973, 19.7392, 29.5215])
-    assert 2.006119 / 2**0.5 < values[0] and (values[:4] < ordinary**0.5).all()
+    assert values[0] > 2.006119 / 2**0.5 and (values[:4] < ordinary**0.5).all()
     np.testing.assert_allclose(values, demo("eigenmodes", h=0.05), rtol=2e-3)
 
 

@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -11,7 +12,7 @@ import pytest
 import support
 from dolfinx import common, fem
 from launch import run_python
-from meshes import WORLD, p1
+from meshes import p1
 from support import all_values
 
 import dolfinx_gofd as gofd
@@ -20,11 +21,6 @@ import dolfinx_gofd as gofd
 @pytest.fixture
 def op():
     return gofd.FractionalLaplacian(p1(meshes.ball(2, 0.15)), 0.7)
-
-
-def factorisation(problem):
-    pc = problem.solver.getPC()
-    return (pc if WORLD.size == 1 else pc.getBJacobiSubKSP()[0].getPC()).getType()
 
 
 def iterations(op, **settings):
@@ -36,7 +32,7 @@ def iterations(op, **settings):
 def test_defaults_and_residual(op):
     problem = gofd.LinearProblem(op, 1.0, exterior=2.0)
     x, residual = problem.solve().x.petsc_vec, problem.b.duplicate()
-    assert (problem.solver.getType(), factorisation(problem)) == ("cg", "icc")
+    assert (problem.solver.getType(), support.factorisation(problem.solver)) == ("cg", "icc")
     problem.A.mult(x, residual)
     residual.axpy(-1, problem.b)
     assert 0 < residual.norm() < 1e-8 * problem.b.norm()
@@ -107,7 +103,8 @@ def test_destroyed_objects_refuse_work(op):
         u, A, survivor = problem.solve(), op.A, gofd.LinearProblem(op, 1.0)
     assert not A and gofd.l2_error(u, 0) > 0.1
     op.destroy()
-    for action in (problem.solve, survivor.solve, lambda: op.apply(u), lambda: op.A):
+    members = [(op, "A"), (op, "transfer"), (problem, "solver"), (problem, "A"), (problem, "b")]
+    for action in (problem.solve, survivor.solve, *(partial(getattr, *m) for m in members)):
         with pytest.raises(ValueError, match="destroyed"):
             action()
 

@@ -228,3 +228,41 @@ def test_crank_nicolson_with_exterior_data_that_change():
 
     errors = [march(steps) for steps in (5, 10, 20)]
     assert rate((4, 2, 1), errors) == pytest.approx(2, abs=0.1) and errors[-1] < 2e-3
+
+
+def test_strong_advection_does_not_break_the_default_preconditioner():
+    V = p1(meshes.box(2, 32))
+    problem = gofd.LinearProblem(gofd.FractionalLaplacian(V, 0.5), 1.0, a=advection(V, 30.0))
+    problem.solve()
+    assert problem.solver.getIterationNumber() < 150
+
+
+def test_an_empty_form_counts_as_none():
+    op = gofd.FractionalLaplacian(p1(meshes.box(2, 4)), 0.5)
+    first, second = (gofd.LinearProblem(op, 1.0, L=L).solve() for L in (ufl.rhs(mass(op.V)), None))
+    assert gofd.max_error(first, second) == 0
+
+
+def test_data_that_jump_at_the_boundary_are_read_from_outside():
+    op = gofd.FractionalLaplacian(p1(meshes.annulus(0.4, 0.1)), 0.5)
+    sharp, padded = (
+        gofd.LinearProblem(op, exterior=lambda x, r=r: np.hypot(x[0], x[1]) < r).solve()
+        for r in (0.4, 0.5)
+    )
+    assert gofd.max_error(sharp, padded) < 1e-7
+
+
+def test_growing_data_are_refused_only_if_the_integral_diverges():
+    V = p1(meshes.ball(2, 0.1))
+    u = gofd.LinearProblem(gofd.FractionalLaplacian(V, 0.75), exterior=lambda x: x[0]).solve()
+    assert gofd.max_error(u, lambda x: x[0]) < 1e-3
+    with pytest.raises(ValueError, match="diverges"):
+        gofd.LinearProblem(gofd.FractionalLaplacian(V, 0.5), exterior=lambda x: abs(x[0])).solve()
+
+
+def test_coefficient_may_be_an_expression_of_constants():
+    op = gofd.FractionalLaplacian(p1(meshes.box(2, 4)), 0.5)
+    c, unit = constant(op.V.mesh, 1), gofd.LinearProblem(op, 1.0).solve()
+    problem = gofd.LinearProblem(op, ufl.sqrt(c), coefficient=c / 2)
+    c.value = 16
+    assert gofd.max_error(problem.solve(), unit / 2) < 1e-9

@@ -112,7 +112,7 @@ def test_a_short_flow_follows_the_equation():
 
 
 @pytest.mark.parametrize("boundary", ["fixed", "slide"])
-@pytest.mark.parametrize(("dim", "n"), [(1, 30), (2, 16), (3, 7)])
+@pytest.mark.parametrize(("dim", "n"), [(1, 30), (2, 16), (3, 10)])
 def test_box_keeps_its_shape_and_fits_the_function(dim, n, boundary):
     V = p1(meshes.box(dim, n))
     u, x = function(V, front), all_points(V)
@@ -146,6 +146,19 @@ def test_sliding_holds_a_slight_corner():
     V = p1(meshes.polygon(((0, 0), (0.5, -0.03), (1, 0), (1, 1), (0, 1)), 0.07))
     W = p1(gofd.move_mesh(function(V, front), boundary="slide"))
     assert abs(signed_volumes(W)).sum() == pytest.approx(1.015, abs=1e-12)
+
+
+def test_regions_keep_their_shape():
+    msh = meshes.box(2, 8)
+    regions = mesh.meshtags(msh, 2, np.sort(mesh.locate_entities(msh, 2, lambda x: x[0] < 0.26)), 3)
+    u, areas = function(p1(msh), front), []
+    for held in (regions, None):
+        moved = gofd.move_mesh(u, boundary="slide", regions=held)
+        dx = ufl.dx(moved, subdomain_data=regions)
+        areas.append(WORLD.allreduce(fem.assemble_scalar(fem.form(1 * dx(3)))))
+    assert areas[0] == pytest.approx(0.25, abs=1e-14) and abs(areas[1] - 0.25) > 0.01
+    with pytest.raises(ValueError, match="this mesh"):
+        gofd.move_mesh(function(p1(meshes.box(2, 8)), front), regions=regions)
 
 
 def test_tags_serve_the_new_mesh():

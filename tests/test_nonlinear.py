@@ -68,3 +68,34 @@ def test_failure_raises_and_keeps_the_guess(options):
     with pytest.raises(gofd.ConvergenceError, match="did not converge"):
         problem.solve()
     assert support.largest(meshes.WORLD, problem.u.x.array) == 0
+
+
+def test_a_jacobian_that_is_not_symmetric_gets_ilu():
+    V = p1(meshes.box(2, 16))
+    u = fem.Function(V)
+    problem = gofd.NonlinearProblem(
+        gofd.FractionalLaplacian(V, 0.5), load(V, 5 * u.dx(0) + u**3 - 1), u
+    )
+    problem.solve()
+    assert support.factorisation(problem.solver.getKSP()) == "ilu"
+
+
+def test_float32_mesh():
+    norms = []
+    for dtype in (np.float32, np.float64):
+        V = p1(meshes.from_arrays(*meshes.ball_arrays(2, 0.1), dtype=dtype))
+        u, previous = gofd.assembly.create_function(V), gofd.assembly.create_function(V)
+        previous.interpolate(gaussian)
+        F = load(V, (u - previous) / 0.01 + u**3 - u)
+        problem = gofd.NonlinearProblem(gofd.FractionalLaplacian(V, 0.5), F, u)
+        for _ in range(3):
+            previous.x.array[:] = problem.solve().x.array
+        norms.append(gofd.l2_error(u, 0))
+    assert norms[0] == pytest.approx(norms[1], rel=1e-5)
+
+
+def test_an_infinite_jacobian_is_named():
+    V = p1(meshes.box(2, 4))
+    u = fem.Function(V)
+    with pytest.raises(ValueError, match="not finite"):
+        gofd.NonlinearProblem(gofd.FractionalLaplacian(V, 0.5), load(V, ufl.sqrt(u) - 1), u).solve()

@@ -22,8 +22,8 @@ def test_picture_shows_the_field_on_the_whole_domain(dim, power, shared_path):
     else:
         corners = np.array([path.vertices[:3] for path in ax.collections[0].get_paths()])
         assert abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(1)
-        expected = (corners @ [1, 2] + 2 * (dim == 3)).ravel() ** power
-        tolerance = 1.4 if (dim, power) == (3, 2) else 1e-12  # A slice interpolates linearly.
+        expected = ((corners @ [1, 2] + 2 * (dim == 3)) ** power).mean(axis=1)
+        tolerance = (1e-12, 1e-12, 1e-3, 1.4)[dim * (power - 1)]  # Pieces interpolate linearly.
         np.testing.assert_allclose(ax.collections[0].get_array(), expected, atol=tolerance)
 
 

@@ -102,6 +102,8 @@ def test_untidy_file(shared_path, content):
     assert data.physical_groups == {"Küste": (1, 7), "lake": (2, 1), "bay": (2, 2), "buoy": (0, 9)}
     sizes = measure(data), measure(data, 1), measure(data, 2), measure(data, 7, facets=True)
     assert sizes == pytest.approx((4, 2, 1, 2))
+    inner = fem.assemble_scalar(fem.form(1 * ufl.dS(data.mesh)))
+    assert WORLD.allreduce(inner) == pytest.approx(4 * 2**0.5)
     assert WORLD.allreduce(len(data.ridge_tags.find(9))) > 0 and data.peak_tags is None
 
 

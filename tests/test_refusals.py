@@ -113,6 +113,8 @@ def test_problem_arguments(V):
     for arguments, error, cause in [
         ({"f": "1"}, TypeError, "f must be"),
         ({"f": np.ones(5)}, TypeError, "f must be"),
+        ({"f": support.load(V, 1.0)}, TypeError, "a form into L"),
+        ({"L": ufl.conj(ufl.TestFunction(V)) * ufl.dx(2)}, ValueError, "subdomain_data"),
         ({"f": x}, ValueError, "scalar"),
         ({"f": fem.Constant(V.mesh, np.ones(2))}, ValueError, "scalar"),
         ({"f": lambda x: x}, ValueError, "one value a point"),

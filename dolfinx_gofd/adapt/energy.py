@@ -30,8 +30,7 @@ class Energy:
     def __init__(self, x: np.ndarray, cells: np.ndarray, metric: np.ndarray) -> None:
         self._cells, self._count, self._dim = cells, *x.shape
         dim, self.value = self._dim, math.inf
-        with np.errstate(divide="ignore", invalid="ignore"):
-            self.gradients, volumes = basis_gradients(x, cells)
+        self.gradients, volumes = basis_gradients(x, cells)
         if not (volumes > 0).all():
             return
         self._inverse, determinant = invert(metric[cells].mean(axis=1))

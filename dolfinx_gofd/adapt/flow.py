@@ -13,7 +13,7 @@ from dolfinx_gofd.adapt.geometry import (
     find_neighbours,
     mean_at_vertices,
 )
-from dolfinx_gofd.adapt.sliding import Boundary
+from dolfinx_gofd.adapt.sliding import Constraints
 from dolfinx_gofd.ownership import Owner
 
 # The flow is at rest once a long step lowers the energy by less than this share.
@@ -33,7 +33,12 @@ class _State(NamedTuple):
 
 
 def integrate_flow(
-    x: np.ndarray, cells: np.ndarray, metric: np.ndarray, duration: float, slide: bool
+    x: np.ndarray,
+    cells: np.ndarray,
+    metric: np.ndarray,
+    duration: float,
+    slide: bool,
+    pinned: np.ndarray | bool = False,
 ) -> tuple[np.ndarray, list[float]]:
     """Move a mesh, by linearly implicit Euler steps that must lower the energy.
 
@@ -45,13 +50,14 @@ def integrate_flow(
         metric: The metric at the vertices. It stays in place as they move.
         duration: The end time over τ.
         slide: Whether boundary vertices may slide.
+        pinned: A mask of vertices that stay in any case.
 
     Returns:
         The new coordinates, and the energy at the start and after each step.
     """
     gradients, volumes = basis_gradients(x, cells)
     neighbours = find_neighbours(cells)
-    boundary = Boundary(x, cells, gradients, neighbours, slide)
+    boundary = Constraints(x, cells, gradients, neighbours, slide, pinned)
     locator = Locator(x, cells, gradients, neighbours)
     # The slope of the piecewise linear metric jumps just where the vertices start: average it.
     slopes = np.einsum("cka,ckij->caij", gradients, metric[cells])

@@ -5,14 +5,17 @@ import math
 import numba
 import numpy as np
 
+from dolfinx_gofd.overlay.simplices import barycentric_gradients
 
+
+@numba.njit(cache=True, error_model="numpy")
 def basis_gradients(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric gradients, shape ``(cells, d + 1, d)``, and signed volumes."""
-    edges = x[cells[:, 1:]] - x[cells[:, :1]]
-    inverse, determinant = invert(edges)
-    gradients = inverse.transpose(0, 2, 1)
-    gradients = np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
-    return gradients, determinant / math.factorial(x.shape[1])
+    dim = x.shape[1]
+    gradients, determinants = np.empty((len(cells), dim + 1, dim)), np.empty(len(cells))
+    for c in range(len(cells)):
+        determinants[c] = barycentric_gradients(x, cells[c], gradients[c])
+    return gradients, determinants / math.gamma(dim + 1)
 
 
 def invert(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

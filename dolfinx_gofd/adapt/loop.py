@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_gofd import checks
 from dolfinx_gofd.adapt.move import carry, move_mesh, require_flow_arguments
-from dolfinx_gofd.assembly import create_function
+from dolfinx_gofd.assembly import assemble_vector, assign, compile_form, create_function
 from dolfinx_gofd.operator import FractionalLaplacian
 from dolfinx_gofd.overlay.simplices import Simplices
 from dolfinx_gofd.overlay.spacing import height_quantile, spacing_for_points
@@ -69,6 +69,7 @@ def solve_adaptive(
     *,
     rounds: int = 5,
     boundary: str = "fixed",
+    regions: mesh.MeshTags | None = None,
     tau: float = 0.01,
     end_time: float = 1.0,
     spacing: str | float = "auto",
@@ -84,9 +85,10 @@ def solve_adaptive(
         V: A scalar P1 space.
         s: The order.
         f: The source, as for ``LinearProblem``. Functions in it are carried to each new mesh
-            by their values at the vertices of ``V``.
+            by their values at, or means around, the vertices of ``V``.
         rounds: The number of solves.
         boundary: As for ``move_mesh``.
+        regions: As for ``move_mesh``.
         tau: As for ``move_mesh``.
         end_time: As for ``move_mesh``.
         spacing: As for ``FractionalLaplacian``, except that on a moved mesh ``"auto"`` is the
@@ -102,7 +104,7 @@ def solve_adaptive(
     for number in range(1, rounds + 1):
         start, W = time.perf_counter(), V
         if u is not None:
-            msh = move_mesh(u, boundary=boundary, tau=tau, end_time=end_time)
+            msh = move_mesh(u, boundary=boundary, regions=regions, tau=tau, end_time=end_time)
             W = fem.functionspace(msh, V.ufl_element())
             u, source = carry(u, W), _carry_source(f, V, W)
             length = _adapted_spacing(Simplices(W)) if spacing == "auto" else spacing
@@ -153,6 +155,11 @@ def _carry_source(f: Source, V: fem.FunctionSpace, W: fem.FunctionSpace) -> Sour
         if function.ufl_shape:
             raise ValueError("f may hold only scalar Functions here. Interpolate it into V first.")
         nodal = create_function(V)
-        nodal.interpolate(function)
+        if function.ufl_element() in ufl.H1:
+            nodal.interpolate(function)
+        else:  # It has no value at a vertex, only a mean around it.
+            forms = (ufl.inner(g, ufl.TestFunction(V)) * ufl.dx for g in (function, 1.0))
+            moments, volumes = (assemble_vector(compile_form(form, V.mesh)) for form in forms)
+            assign(nodal, moments / volumes)
         mapping[function] = carry(nodal, W)
     return ufl.replace(f, mapping)

@@ -22,7 +22,12 @@ from dolfinx_gofd.timing import timer
 
 
 def move_mesh(
-    u: fem.Function, *, boundary: str = "fixed", tau: float = 0.01, end_time: float = 1.0
+    u: fem.Function,
+    *,
+    boundary: str = "fixed",
+    regions: mesh.MeshTags | None = None,
+    tau: float = 0.01,
+    end_time: float = 1.0,
 ) -> mesh.Mesh:
     """A new mesh whose vertices have moved to where ``u`` is most curved. Collective.
 
@@ -33,6 +38,7 @@ def move_mesh(
         u: A Function in a scalar P1 space.
         boundary: ``"fixed"`` holds all boundary vertices. ``"slide"`` lets them move along the
             boundary, except at corners and on ridges.
+        regions: Cell tags whose regions keep their shape: vertices between them are held.
         tau: The time scale of the moving mesh equation, on the domain scaled to unit volume.
         end_time: The time to which it is integrated. By default the mesh comes to rest.
     """
@@ -44,11 +50,14 @@ def move_mesh(
     with timer("mesh movement"):
         whole = _WholeMesh(simplices)
         values, moves = whole.gather(u.x.array), None
+        pinned = whole.gather(_between_regions(simplices, regions))
         with errors_shared(simplices.comm):
             if simplices.comm.rank == 0:
                 metric = _fit_metric(whole.x, whole.cells, values, whole.rounding)
                 slide = boundary == "slide"
-                x, energies = integrate_flow(whole.x, whole.cells, metric, end_time / tau, slide)
+                x, energies = integrate_flow(
+                    whole.x, whole.cells, metric, end_time / tau, slide, pinned
+                )
                 moves = (x - whole.x) * whole.length @ simplices.axes
                 log(
                     simplices.comm,
@@ -78,6 +87,26 @@ def carry(u: fem.Function, V: fem.FunctionSpace) -> fem.Function:
     result = create_function(V, u.name)
     assign(result, whole.scatter(values)[: new.owned])
     return result
+
+
+def _between_regions(simplices: Simplices, regions: mesh.MeshTags | None) -> np.ndarray:
+    """Whether the cells around each vertex differ in their tags. Collective."""
+    if regions is None:
+        return np.zeros(len(simplices.x), bool)
+    cells = simplices.V.mesh.topology.index_map(simplices.dim)
+    if (
+        not isinstance(regions, mesh.MeshTags)
+        or regions.topology.index_map(regions.dim) is not cells
+    ):
+        raise ValueError("regions must be MeshTags for the cells of this mesh, such as cell_tags.")
+    tags = np.unique(np.concatenate(simplices.comm.allgather(np.unique(regions.values))))
+    labels = np.zeros(cells.size_local + cells.num_ghosts)
+    labels[regions.indices] = 1 + np.searchsorted(tags, regions.values)
+    count, total, squares = (
+        simplices.sum_at_vertices(simplices.cells, labels[: cells.size_local, None] ** power)
+        for power in range(3)
+    )
+    return count * squares > total**2  # The labels' variance is positive.
 
 
 def _fit_metric(

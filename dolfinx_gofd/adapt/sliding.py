@@ -10,7 +10,7 @@ _SHARP = np.radians(15)
 _ISOLATED = 10
 
 
-class Boundary:
+class Constraints:
     """The constraints on the vertices of a mesh.
 
     Args:
@@ -19,6 +19,7 @@ class Boundary:
         gradients: The cells' barycentric gradients.
         neighbours: The cell opposite each corner, or -1.
         slide: Whether vertices on smooth parts of the boundary may move.
+        pinned: A mask of vertices that stay in any case.
     """
 
     def __init__(
@@ -28,12 +29,14 @@ class Boundary:
         gradients: np.ndarray,
         neighbours: np.ndarray,
         slide: bool,
+        pinned: np.ndarray | bool,
     ) -> None:
         count, dim = x.shape
         outer, opposite = np.nonzero(neighbours < 0)
         others = (opposite[:, None] + np.arange(1, dim + 1)) % (dim + 1)
         self._x, self._facets = x, np.take_along_axis(cells[outer], others, axis=1)
-        self._held = np.isin(np.arange(count), self._facets)
+        on_boundary = np.isin(np.arange(count), self._facets)
+        self._held = on_boundary | pinned
         self._sliding = self._homes = np.empty(0, np.int64)
         self._directions = np.empty((0, dim))
         if not slide or dim == 1:
@@ -46,7 +49,8 @@ class Boundary:
         bend, flattest = np.zeros(count), np.full(count, np.inf)
         np.maximum.at(bend, facets, np.linalg.norm(at_vertices[facets] - normals, axis=2))
         np.minimum.at(flattest, facets, bend[facets].min(axis=1, keepdims=True))
-        smooth = self._held & (bend < _SHARP) & (bend <= _ISOLATED * flattest + 1e-6)
+        smooth = (bend < _SHARP) & (bend <= _ISOLATED * flattest + 1e-6)
+        smooth &= on_boundary & np.logical_not(pinned)
         self._sliding, self._held = np.flatnonzero(smooth), self._held & ~smooth
         self._directions = at_vertices[smooth]
         self._normals = np.where(self._held[facets][..., None], normals, at_vertices[facets])

@@ -75,7 +75,9 @@ def _distribute(part: CleanMesh, groups: dict[str, tuple[int, int]], comm: MPI.C
     element = basix.ufl.element(
         "Lagrange", cell, 1, shape=part.x.shape[1:], dtype=default_real_type
     )
-    msh = mesh.create_mesh(comm, part.cells, element, part.x)
+    # Ghost cells let forms have integrals over interior facets.
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    msh = mesh.create_mesh(comm, part.cells, element, part.x, partitioner)
     tags = dict.fromkeys(_TAG_NAMES)
     for entity_dim, (entities, values) in part.tagged.items():
         msh.topology.create_connectivity(entity_dim, dim)

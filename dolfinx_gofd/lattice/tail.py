@@ -33,6 +33,7 @@ class TailRule:
 
     Attributes:
         nodes: Where the data are needed, shape ``(n, d)``.
+        stretches: How many times further out than the box each node lies.
         far_weights: The nodes' weights in the effect on the centre, up to sign.
     """
 
@@ -55,6 +56,7 @@ class TailRule:
         areas = reduce(np.multiply.outer, [weights] * (dim - 1), half.prod()).ravel()
         faces = [np.insert(face, axis, side, axis=1) for axis in range(dim) for side in (-1, 1)]
         self.nodes = np.multiply.outer(t, half * np.vstack(faces)).reshape(-1, dim)[share]
+        self.stretches = np.repeat(t, len(faces) * len(face))[share]
         self._weights = kernel_constant(dim, s) * np.outer(along, np.tile(areas, 2 * dim)).ravel()
         self._weights = self._weights[share]
         self.far_weights = self._weights * np.linalg.norm(self.nodes, axis=1) ** self._power

@@ -40,6 +40,21 @@ def gather_boundary(simplices: Simplices) -> Boundary:
     return Boundary(x[:, :-1], numbers[:, :-1], normals, np.abs(lengths[:, :-1]).prod(axis=1))
 
 
+def points_just_outside(simplices: Simplices) -> np.ndarray:
+    """The owned boundary vertices, moved out by a little more than rounding. Collective.
+
+    Data that jump at the boundary, like the indicator of a hole, are well defined there.
+    """
+    boundary = gather_boundary(simplices)
+    numbers, slots = np.unique(boundary.numbers, return_inverse=True)
+    normals = np.zeros((len(numbers), 3))
+    np.add.at(normals, slots, boundary.normals[:, None])
+    step = max(1e-9, 16 * simplices.rounding) * np.abs(boundary.corners).max()
+    step = min(step, 1e-5 * np.ptp(boundary.corners, axis=(0, 1)).max())
+    own = np.flatnonzero(simplices.on_boundary[: simplices.owned])
+    return simplices.x[own] + step * normals[np.searchsorted(numbers, simplices.numbers[own])]
+
+
 def find_thinnest_feature(boundary: Boundary, reach: float) -> tuple[float, np.ndarray] | None:
     """The width and place of the thinnest strip or gap, if one is thinner than ``reach``.
 

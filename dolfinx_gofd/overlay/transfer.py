@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numba
 import numpy as np
+import scipy.sparse
 
 from dolfinx_gofd.checks import format_point
 from dolfinx_gofd.lattice.grid import Grid, split_evenly, to_indices
@@ -50,7 +51,9 @@ class Transfer(Owner):
                 cells = np.arange(columns.size, dtype=np.int32).reshape(columns.shape)
                 self._needed, columns = np.unique(columns, return_inverse=True)
             with errors_shared(comm):
-                csr = _evaluate_basis(grid, range(*offsets[comm.rank :][:2]), x, cells, columns)
+                csr = _evaluate_basis(
+                    grid, range(*offsets[comm.rank :][:2]), x, cells, columns, continuous
+                )
             size, count = len(csr[0]) - 1, len(self._needed)
             rows = PETSc.Mat().createAIJWithArrays((size, count), csr, comm=PETSc.COMM_SELF)
             self._rows = self._own(rows)
@@ -98,7 +101,12 @@ class Transfer(Owner):
 
 
 def _evaluate_basis(
-    grid: Grid, planes: range, x: np.ndarray, cells: np.ndarray, columns: np.ndarray
+    grid: Grid,
+    planes: range,
+    x: np.ndarray,
+    cells: np.ndarray,
+    columns: np.ndarray,
+    continuous: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The CSR arrays of one slab's rows, for vertices ``x`` given as grid indices."""
     x[:, 0] -= planes.start
@@ -111,8 +119,16 @@ def _evaluate_basis(
             f"Cells of the mesh overlap near {format_point(place)}. Remove duplicate or folded "
             "cells; in gmsh, fuse or fragment the parts."
         )
-    del points
-    starts, indices, values = _compress(chosen, owners, columns.astype(PETSc.IntType), weights)
+    if continuous:
+        del points
+        starts, indices, values = _compress(chosen, owners, columns.astype(PETSc.IntType), weights)
+    else:
+        # On a facet the cells disagree, so the point takes their mean.
+        weights /= np.bincount(points)[points, None]
+        entries = np.repeat(points, cells.shape[1]), columns[owners].ravel()
+        rows = scipy.sparse.csr_array((weights.ravel(), entries), (len(chosen), columns.size))
+        starts, indices = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
+        values = rows.data
     return starts, indices, values.astype(PETSc.ScalarType, copy=False)
 
 

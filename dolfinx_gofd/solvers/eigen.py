@@ -72,7 +72,7 @@ class EigenProblem(Owner):
             raise ValueError(f"k = {k}, but the mesh has {interior} interior vertices. Refine it.")
         self._quadrature = quadrature = self._own(GridQuadrature(parts))
         self._potential = self._others = None
-        if a is not None:
+        if a is not None and not checks.is_empty(a):
             checks.require_form("a", a, 2, parts.V)
             if parts.weight:
                 require_zero_order("a", a)
@@ -107,6 +107,7 @@ class EigenProblem(Owner):
     @property
     def solver(self) -> "SLEPc.EPS":
         """The eigensolver. It works on a shifted and scaled problem without the boundary."""
+        require_alive(self)
         return self._eps
 
     @property
@@ -127,7 +128,13 @@ class EigenProblem(Owner):
         with timer("eigenvalue solve"), self._options.active():
             self._system.krylov.ksp.setUp()
             self._system.krylov.ksp.setUpOnBlocks()
-            run_to_the_end(eps.solve)
+            try:
+                run_to_the_end(eps.solve)
+            except (PETSc.Error, SystemError) as error:  # slepc4py garbles PETSc's errors.
+                raise ConvergenceError(
+                    "The eigensolver broke down. If the potential spans many orders of magnitude, "
+                    "cap it; otherwise check petsc_options."
+                ) from error
         if eps.getConverged() < self._k:
             raise ConvergenceError(
                 f"The eigensolver did not converge: it found {eps.getConverged()} of {self._k} "

@@ -21,6 +21,7 @@ from dolfinx_gofd.lattice.convolution import Convolution
 from dolfinx_gofd.lattice.grid import from_indices, padded_grid, slab_offsets
 from dolfinx_gofd.lattice.tail import TailRule
 from dolfinx_gofd.machine import memory_per_rank
+from dolfinx_gofd.overlay.boundary import points_just_outside
 from dolfinx_gofd.overlay.spacing import grid_bytes
 from dolfinx_gofd.parallel import errors_shared, plan_exchange
 from dolfinx_gofd.solvers.load import sample
@@ -70,9 +71,9 @@ class Exterior:
             checks.scalar_value(parts.comm, "exterior_far_value", far_value)
         if checks.is_scalar(self._g):
             zero = not checks.scalar_value(parts.comm, "exterior", self._g)
-            if zero and not isinstance(g, fem.Constant):
+            if zero and not isinstance(g, ufl.core.expr.Expr):
                 return
-        elif isinstance(g, ufl.core.expr.Expr) or not callable(g):
+        elif not checks.is_callback(g):
             raise TypeError(
                 "exterior must be a number, a Constant or a callable on points of shape (3, n), "
                 f"not {type(g).__name__}: it is needed outside the mesh."
@@ -168,6 +169,7 @@ class _Ring:
         self._send_planes = plan_exchange(comm, ranks)
         self._planes = slice(*inner_planes[comm.rank :][:2])
         self._outside = parts.transfer.to_grid(np.ones(len(parts.fixed))).real < 0.5
+        self._rim = points_just_outside(parts.simplices).T
         share = slice(comm.rank, None, comm.size)
         self._rules = [TailRule(s, inner.shape, margin, variant, share) for variant in (0, 1)]
 
@@ -180,7 +182,7 @@ class _Ring:
         with errors_shared(parts.comm), np.errstate(over="ignore", under="ignore"):
             outside = parts.first_point + np.flatnonzero(self._outside)
             samples = [
-                checks.evaluate(name, g, parts.simplices.x[np.flatnonzero(parts.fixed)].T),
+                checks.evaluate(name, g, self._rim),
                 sample(name, g, parts.grid.coordinates, outside),
                 sample(name, g, self._grid.coordinates, self._ring_points),
             ]
@@ -198,6 +200,7 @@ class _Ring:
     ) -> tuple[Lift, float]:
         """The data's contribution, and the relative error in u that the tail may cause."""
         parts, comm, shape = self._parts, self._parts.comm, self._parts.grid.shape
+        self._refuse_divergence(tails[0], ring)
         weights = self._rules[0].far_weights
         base = comm.allreduce(weights @ tails[0]) / comm.allreduce(weights.sum())
         tail, other = (
@@ -225,3 +228,16 @@ class _Ring:
             for x in (gain * (tail - other)[inside], gain * distant[inside], boundary - base)
         )
         return Lift(values, action), error / max(*sizes, 1e-9 * abs(base), 1e-300)
+
+    def _refuse_divergence(self, tail: np.ndarray, ring: np.ndarray) -> None:
+        stretches, comm = self._rules[0].stretches, self._parts.comm
+        furthest = comm.allreduce(stretches.max(initial=0), MPI.MAX)
+        within, overall = (
+            comm.allreduce(max(np.abs(x).max(initial=0) for x in (values, ring)), MPI.MAX)
+            for values in (tail[stretches**2 < furthest], tail)
+        )
+        if 0 < 0.9 * within * furthest**self._parts.s < overall > 2 * within:
+            raise ValueError(
+                "exterior grows like |x|^(2s) or faster, so the fractional Laplacian's integral "
+                "diverges. Cut the data off, or set exterior_reach and exterior_far_value."
+            )

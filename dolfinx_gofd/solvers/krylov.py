@@ -32,6 +32,8 @@ def run_to_the_end(solve: Callable[[], None]) -> None:
     try:
         solve()
     except PETSc.Error as error:
+        if isinstance(error.__cause__, ValueError):  # from one of our callbacks
+            raise error.__cause__ from None
         if error.ierr != _NOT_CONVERGED:
             raise
 

@@ -11,10 +11,7 @@ from dolfinx import fem
 
 from dolfinx_gofd import checks
 from dolfinx_gofd.assembly import (
-    FormWatcher,
-    assemble_matrix,
     assign,
-    compile_form,
     create_function,
 )
 from dolfinx_gofd.linalg import multiply
@@ -22,8 +19,9 @@ from dolfinx_gofd.operator import FractionalLaplacian, parts_of
 from dolfinx_gofd.options import ScopedOptions
 from dolfinx_gofd.ownership import Owner, require_alive
 from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue
-from dolfinx_gofd.solvers.grid_forms import GridQuadrature, require_zero_order
+from dolfinx_gofd.solvers.grid_forms import GridQuadrature
 from dolfinx_gofd.solvers.load import Source, create_form_load, create_source_load
+from dolfinx_gofd.solvers.local_term import LocalTerm
 from dolfinx_gofd.solvers.system import System
 from dolfinx_gofd.timing import timer
 
@@ -40,7 +38,7 @@ class LinearProblem(Owner):
             Function or a UFL expression.
         a: A bilinear UFL form on ``op.V``. GMRES replaces CG if it is not symmetric and positive.
         L: A linear UFL form on ``op.V``.
-        coefficient: A number or a Constant.
+        coefficient: A number, a Constant, or a UFL expression of those.
         explicit: ``(c, w)`` subtracts c · ((-Δ)^s w, v) from the right-hand side, for a number
             or Constant c and a Function w, as Crank-Nicolson needs. ``(c, w, g)`` gives w its
             own exterior data instead of ``exterior``.
@@ -82,14 +80,8 @@ class LinearProblem(Owner):
         self._quadrature = quadrature = self._own(GridQuadrature(parts))
         self._reader = quadrature.reader
 
-        self._watcher = None
-        if a is not None:
-            checks.require_form("a", a, 2, parts.V)
-            if parts.weight:
-                require_zero_order("a", a)
-            self._a = quadrature.compile(a) if parts.weight else compile_form(a, parts.V.mesh)
-            self._pattern = None if parts.weight else fem.create_matrix(self._a)
-            self._watcher = FormWatcher(a, parts.comm)
+        a, L = (None if checks.is_empty(form) else form for form in (a, L))
+        self._term = None if a is None else LocalTerm(quadrature, "a", a)
         self._loads = {"f": create_source_load(quadrature, f, a is None or bool(parts.weight))}
         if L is not None:
             self._loads["L"] = create_form_load(quadrature, L)
@@ -108,7 +100,7 @@ class LinearProblem(Owner):
         options = ScopedOptions(petsc_options_prefix, petsc_options)
         self._system = self._own(System(parts, preconditioner, options))
         self._x, self._b = map(self._own, self._system.A.createVecs())
-        self._update_system(first=True)
+        self._update_system()
 
     @property
     def u(self) -> fem.Function:
@@ -123,16 +115,19 @@ class LinearProblem(Owner):
     @property
     def A(self) -> PETSc.Mat:
         """The system's shell matrix."""
+        require_alive(self)
         return self._system.A
 
     @property
     def b(self) -> PETSc.Vec:
         """The right-hand side of the last solve."""
+        require_alive(self)
         return self._b
 
     @property
     def solver(self) -> PETSc.KSP:
         """The Krylov solver."""
+        require_alive(self)
         return self._system.krylov.ksp
 
     def solve(self) -> fem.Function:
@@ -163,19 +158,9 @@ class LinearProblem(Owner):
             self._reader.remember(self._u, unknowns)
         return self._u
 
-    def _update_system(self, first: bool = False) -> None:
-        parts, system = self._parts, self._system
-        coefficient = checks.scalar_value(parts.comm, "coefficient", self._coefficient)
-        if self._watcher and self._watcher.changed():
-            with timer("local terms"):
-                if parts.weight:
-                    local = self._quadrature.create_mass(self._quadrature.project(self._a, True))
-                else:
-                    local = assemble_matrix(self._a, parts.comm, self._pattern)
-            system.update(coefficient, local)
-            self._watcher.remember()
-        elif first or coefficient != system.coefficient:
-            system.update(coefficient, system.local)
+    def _update_system(self) -> None:
+        coefficient = checks.scalar_value(self._parts.comm, "coefficient", self._coefficient)
+        self._system.refresh(coefficient, self._term)
 
     def _assemble_load(self) -> tuple[np.ndarray, np.ndarray]:
         parts, system = self._parts, self._system
@@ -189,7 +174,7 @@ class LinearProblem(Owner):
             load = load + values
         if self._explicit:
             factor, w, exterior = self._explicit
-            action = parts.product(~parts.fixed * self._reader.read(w, "explicit[1]"))
+            action = parts.product(~parts.fixed * self._reader.read(w, "explicit[1]", strict=False))
             action += (exterior.lift() if exterior else lift).action
             load = load - checks.scalar_value(parts.comm, "explicit[0]", factor) * action
         return load, lift.values

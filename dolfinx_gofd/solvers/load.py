@@ -31,8 +31,6 @@ def create_source_load(quadrature: GridQuadrature, f: Source, on_grid: bool) -> 
     """
     parts = quadrature.parts
     v = ufl.TestFunction(parts.V)
-    if isinstance(f, ufl.classes.ScalarValue | ufl.classes.Zero) and f.ufl_shape == ():
-        f = complex(f)
     if checks.is_scalar(f):
         checks.scalar_value(parts.comm, "f", f)
         simplices = parts.simplices
@@ -49,7 +47,7 @@ def create_source_load(quadrature: GridQuadrature, f: Source, on_grid: bool) -> 
             return lambda: unit * f.x.array[: len(unit)]
         return _create_form_load(quadrature, ufl.inner(f, v) * ufl.dx, on_grid)
 
-    if not callable(f):
+    if not checks.is_callback(f):
         raise TypeError(
             "f must be a number, a Constant, a callable, a Function or a UFL expression, not "
             f"{type(f).__name__}. Put nodal values into a Function, and a form into L."

@@ -141,11 +141,7 @@ class _Level(Owner):
         self.P = self._own(self._K.matMult(P))
         scale_matrix(self.P, -_SMOOTHING / self._stiffness, None)
         self.P.axpy(1, P, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        starts, columns, values = P.getValuesCSR()
-        squares = linalg.create_matrix(
-            P.comm, P.getLocalSize()[1], starts, columns, abs(values) ** 2
-        )
-        self._squares = self._own(squares)
+        self._squares = self._own(linalg.map_entries(P, lambda values: abs(values) ** 2))
 
     def restrict_ratio(self, energy: np.ndarray) -> np.ndarray:
         """The mean of energy over mass under each coarse basis function."""

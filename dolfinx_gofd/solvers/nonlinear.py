@@ -12,8 +12,6 @@ from dolfinx import fem
 
 from dolfinx_gofd import checks
 from dolfinx_gofd.assembly import (
-    FormWatcher,
-    assemble_matrix,
     assemble_vector,
     assign,
     compile_form,
@@ -23,7 +21,9 @@ from dolfinx_gofd.operator import FractionalLaplacian, parts_of
 from dolfinx_gofd.options import ScopedOptions
 from dolfinx_gofd.ownership import Owner, require_alive
 from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue, Lift
+from dolfinx_gofd.solvers.grid_forms import GridQuadrature
 from dolfinx_gofd.solvers.krylov import ConvergenceError, reason_name, run_to_the_end
+from dolfinx_gofd.solvers.local_term import LocalTerm
 from dolfinx_gofd.solvers.system import System
 from dolfinx_gofd.timing import timer
 
@@ -75,9 +75,7 @@ class NonlinearProblem(Owner):
         checks.require_form("F", F, 1, parts.V)
         if J is None:
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F, u))
-            J = None if J.empty() else J
-        else:
-            checks.require_form("J", J, 2, parts.V)
+        term = None if checks.is_empty(J) else LocalTerm(GridQuadrature(parts), "J", J)
         checks.scalar_value(parts.comm, "coefficient", coefficient)
         self._op, self._u, self._coefficient = op, u, coefficient
         self._exterior = Exterior(parts, exterior, exterior_reach, exterior_far_value)
@@ -85,10 +83,12 @@ class NonlinearProblem(Owner):
         self._options = ScopedOptions(petsc_options_prefix, petsc_options)
         self._snes = snes = self._own(PETSc.SNES().create(parts.comm))
         snes.setOptionsPrefix(self._options.prefix)
-        snes.setTolerances(rtol=1e-8, atol=0)
+        # A float32 mesh gives a residual that is no more accurate than that.
+        tolerance = max(1e-8, 100 * parts.simplices.rounding)
+        snes.setTolerances(rtol=tolerance, atol=0, stol=tolerance)
         self._system = self._own(System(parts, preconditioner, self._options, snes.getKSP()))
         self._x, residual = map(self._own, self._system.A.createVecs())
-        self._newton = _Newton(parts, self._system, F, J, u)
+        self._newton = _Newton(parts, self._system, F, term, u)
         # Held weakly, because PETSc loses what is dropped while it cleans a SNES up.
         newton = weakref.proxy(self._newton)
         snes.setFunction(lambda *arguments: newton.residual(*arguments), residual)
@@ -107,6 +107,7 @@ class NonlinearProblem(Owner):
     @property
     def solver(self) -> PETSc.SNES:
         """The nonlinear solver."""
+        require_alive(self)
         return self._snes
 
     def solve(self) -> fem.Function:
@@ -162,16 +163,11 @@ class _Newton:
         parts: Discretisation,
         system: System,
         F: ufl.Form,
-        J: ufl.Form | None,
+        J: LocalTerm | None,
         u: fem.Function,
     ) -> None:
-        self._parts, self._system, self._u = parts, system, u
+        self._parts, self._system, self._J, self._u = parts, system, J, u
         self._F = compile_form(F, parts.V.mesh)
-        self._watcher = None if J is None else FormWatcher(J, parts.comm)
-        if J is not None:
-            self._J = compile_form(J, parts.V.mesh)
-            self._pattern = fem.create_matrix(self._J)
-        self._assembled = False
         self.coefficient: complex = 1.0
         self.lift = Lift(np.empty(0), np.empty(0))
 
@@ -185,13 +181,5 @@ class _Newton:
         r.array[:] += np.where(self._parts.fixed, 0, rest)
 
     def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        system = self._system
         self.set_function(x)
-        if self._watcher and self._watcher.changed():
-            system.update(
-                self.coefficient, assemble_matrix(self._J, self._parts.comm, self._pattern)
-            )
-            self._watcher.remember()
-        elif not self._assembled or self.coefficient != system.coefficient:
-            system.update(self.coefficient, system.local)
-        self._assembled = True
+        self._system.refresh(self.coefficient, self._J)

@@ -11,13 +11,17 @@ from dolfinx_gofd.discretisation import Discretisation
 from dolfinx_gofd.entries import compute_diagonal, create_surrogate
 from dolfinx_gofd.linalg import multiply
 from dolfinx_gofd.options import ScopedOptions
-from dolfinx_gofd.ownership import Owner, collect_garbage
+from dolfinx_gofd.ownership import Owner, Scratch, collect_garbage
 from dolfinx_gofd.shell import create_shell
 from dolfinx_gofd.solvers.krylov import Krylov
+from dolfinx_gofd.solvers.local_term import LocalTerm
 from dolfinx_gofd.solvers.multilevel import Multilevel
 from dolfinx_gofd.timing import timer
 
 PRECONDITIONERS = ("icc", "icc-star", "multilevel", "none")
+# Under strong advection ILU is unstable without a little diffusion. Full upwinding, at 0.5,
+# would take ten times the iterations.
+_UPWINDING = 0.02
 
 
 class System(Owner):
@@ -52,7 +56,7 @@ class System(Owner):
                 parts.comm, len(parts.fixed), terms.mult, terms.diagonal, terms.mult_transpose
             )
         )
-        self.symmetric, self._has_local_pattern = True, False
+        self.symmetric, self._is_built = True, False
         self._surrogate = self._multilevel = None
         if preconditioner.startswith("icc") or options.chosen("pc_type") not in (None, "none"):
             pattern = "star" if preconditioner == "icc-star" else "box"
@@ -77,6 +81,16 @@ class System(Owner):
         """The current local term, without boundary conditions."""
         return self._terms.local
 
+    def refresh(self, coefficient: complex, term: LocalTerm | None) -> None:
+        """Rebuild whatever depends on a coefficient, or on data in a term, that has changed."""
+        if term is not None and term.changed():
+            with timer("local terms"):
+                local = term.assemble()
+            self.update(coefficient, local)
+            term.remember()
+        elif not self._is_built or coefficient != self.coefficient:
+            self.update(coefficient, self.local)
+
     def update(self, coefficient: complex, local: PETSc.Mat | None) -> None:
         """Take new terms, and ownership of ``local``, and rebuild the preconditioner."""
         parts = self._parts
@@ -85,24 +99,26 @@ class System(Owner):
         symmetric, positive = (True, True) if local is None else _classify(local, parts)
         self._terms.set(coefficient, local)
         self.symmetric = symmetric and coefficient.imag == 0
-        with timer("preconditioner"):
+        with timer("preconditioner"), Scratch() as scratch:
+            if local is not None and not symmetric:
+                local = scratch(_upwinded(local))
             if self._multilevel:
                 self._multilevel.update(abs(coefficient), local)
             elif self._surrogate:
-                self._assemble_surrogate()
+                self._assemble_surrogate(None if local is None else scratch(local.copy()))
+        self._is_built = True
         self.krylov.ksp.setOperators(self.A, self.P)
         self.krylov.configure(self.symmetric and positive and coefficient.real >= 0)
 
-    def _assemble_surrogate(self) -> None:
+    def _assemble_surrogate(self, local: PETSc.Mat | None) -> None:
         """Fill P in place, since SNES keeps it. The local term's pattern joins it once."""
-        structure = PETSc.Mat.Structure
+        known = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         self.P.zeroEntries()
-        self.P.axpy(self.coefficient, self._surrogate, structure.SUBSET_NONZERO_PATTERN)
-        if self._terms.constrained is not None:
-            known = structure.SUBSET_NONZERO_PATTERN
-            pattern = known if self._has_local_pattern else structure.DIFFERENT_NONZERO_PATTERN
-            self.P.axpy(1, self._terms.constrained, pattern)
-            self._has_local_pattern = True
+        self.P.axpy(self.coefficient, self._surrogate, known)
+        if local is not None:
+            linalg.scale_matrix(local, ~self._parts.fixed, ~self._parts.fixed)
+            new = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+            self.P.axpy(1, local, known if self._is_built else new)
         linalg.add_diagonal(self.P, self._parts.fixed)
         self.P.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
 
@@ -140,6 +156,18 @@ class _Terms(Owner):
         return np.where(
             self._parts.fixed, 1, self.coefficient * compute_diagonal(self._parts) + local
         )
+
+
+def _upwinded(local: PETSc.Mat) -> PETSc.Mat:
+    """A copy with added diffusion, in proportion to its skew part."""
+    with Scratch() as scratch:
+        skew = scratch(local.transpose(PETSc.Mat()))
+        linalg.add_matrix(skew, -1, local)
+        diffusion = scratch(linalg.map_entries(skew, lambda values: -np.abs(values) * _UPWINDING))
+        linalg.add_diagonal(diffusion, -multiply(diffusion, np.ones(local.getLocalSize()[0])))
+        result = local.copy()
+        linalg.add_matrix(result, 1, diffusion)
+    return result
 
 
 def _classify(local: PETSc.Mat, parts: Discretisation) -> tuple[bool, bool]:
