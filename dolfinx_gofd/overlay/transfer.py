@@ -55,7 +55,8 @@ class Transfer(Owner):
                     grid, range(*offsets[comm.rank :][:2]), x, cells, columns, continuous
                 )
             size, count = len(csr[0]) - 1, len(self._needed)
-            rows = PETSc.Mat().createAIJWithArrays((size, count), csr, comm=PETSc.COMM_SELF)
+            own = comm if comm.size == 1 else PETSc.COMM_SELF
+            rows = PETSc.Mat().createAIJWithArrays((size, count), csr, comm=own)
             self._rows = self._own(rows)
             fetch = create_matrix(
                 comm, self._width, np.arange(count + 1), self._needed, np.ones(count)
@@ -95,6 +96,8 @@ class Transfer(Owner):
 
     def assemble(self) -> PETSc.Mat:
         """I as a new parallel AIJ matrix."""
+        if self._comm.size == 1:
+            return self._rows.copy()
         starts, columns, values = self._rows.getValuesCSR()
         columns = self._needed.astype(columns.dtype)[columns]
         return create_matrix(self._comm, self._width, starts, columns, values)

@@ -77,6 +77,7 @@ class Krylov:
             ksp.setType("cg" if definite else "gmres")
             self._options.defaults |= {"pc_factor_levels": 1, "ksp_gmres_restart": 300}
             self._options.defaults |= {"sub_pc_type": factor, "sub_pc_factor_levels": 1}
+            self._options.defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
             method = self._options.chosen("ksp_type") or ksp.getType()
             if method in ("cg", "gmres") and not self._options.chosen("ksp_pc_side"):
                 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)

@@ -21,7 +21,7 @@ from dolfinx_gofd.timing import timer
 PRECONDITIONERS = ("icc", "icc-star", "multilevel", "none")
 # Under strong advection ILU is unstable without a little diffusion. Full upwinding, at 0.5,
 # would take ten times the iterations.
-_UPWINDING = 0.02
+_UPWINDING = 0.05
 
 
 class System(Owner):
