@@ -11,6 +11,7 @@ from scipy import signal
 from support import all_values, ball_spectrum, function, integral, load, mass, rate
 
 import dolfinx_gofd as gofd
+from dolfinx_gofd import discretisation
 from dolfinx_gofd.lattice.correction import compute_correction, compute_correction_1d
 from dolfinx_gofd.lattice.distance import measure_depths
 from dolfinx_gofd.lattice.stencil import compute_stencil_1d
@@ -130,6 +131,26 @@ def test_symmetric_and_definite_on_random_polygons(seed):
     np.testing.assert_allclose(A, A.T, atol=1e-14)
     scale = A.diagonal() ** -0.5
     assert np.linalg.eigvalsh(scale[:, None] * A * scale)[0] > 1e-4
+
+
+def test_stays_definite_whatever_the_correction(monkeypatch):
+    monkeypatch.setattr(
+        discretisation, "correct_diagonal", lambda *arguments: -50.0 * arguments[-1]
+    )
+    A = support.shell_to_dense(corrected(meshes.ball(2, 0.3), 0.5).A)
+    assert np.linalg.eigvalsh(A)[0] > 0
+
+
+def test_surrogate_keeps_the_weight_and_the_correction():
+    op = corrected(meshes.ball(2, 0.3), 0.5, spacing=0.1)
+    indices, transfer = (
+        np.indices(op.grid.shape).reshape(2, -1),
+        support.sparse_to_dense(op.transfer),
+    )
+    far = abs(indices[:, :, None] - indices[:, None]).max(axis=0) > 1
+    dropped = 0.1 * transfer.T @ (support.dense_toeplitz(0.5, op.grid.shape) * far) @ transfer
+    expected = support.shell_to_dense(op.A) - dropped
+    np.testing.assert_allclose(support.sparse_to_dense(op.surrogate()), expected, atol=1e-13)
 
 
 def test_cells_without_an_interior_vertex_carry_the_solution():

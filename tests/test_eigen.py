@@ -21,7 +21,7 @@ def eigenvalues(msh, s, k, a=None, preconditioner="multilevel", **settings):
         *((1, 0.002, s, 2e-3) for s in (0.1, 0.5, 0.9)),
         (2, 0.025, 0.1, 3e-3),
         (2, 0.025, 0.5, 3e-3),
-        (2, 0.025, 0.75, 3e-3),
+        (2, 0.025, 0.9, 3e-3),
         (3, 0.2, 0.5, 0.06),
     ],
 )

@@ -28,6 +28,8 @@ _AFFORDABLE_POINTS = 500_000
 # corners and at the ends of an interval does not average out along the boundary.
 _REFINEMENT = {1: 16, 2: 2, 3: 1}
 _CHEAP_POINTS = 100_000
+# So does the linear scheme in 2D above this order, where the grid's error outweighs the mesh's.
+_HIGH_ORDER = 0.85
 # Spacings are a_h times a power of this, so that rounding in sums cannot tell ranks apart.
 _RUNG = 2 ** (1 / 8)
 
@@ -53,7 +55,7 @@ def choose_spacing(simplices: Simplices, spacing: str | float, s: float, correct
     budget = max(_POINTS_PER_CELL * comm.allreduce(len(simplices.cells)), _AFFORDABLE_POINTS)
     leeway = 1.0 if dim == 3 and s <= _ORDER_WITHOUT_LEEWAY else _LEEWAY
     wanted = max(least, height_quantile(simplices, _THIN_SHARE) / leeway)
-    if corrected:
+    if corrected or (dim == 2 and s > _HIGH_ORDER):
         cheap = spacing_for_points(simplices, _CHEAP_POINTS)
         wanted = min(wanted, max(wanted / _REFINEMENT[dim], cheap))
     return max(wanted, spacing_for_points(simplices, budget))

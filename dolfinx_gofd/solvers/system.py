@@ -20,7 +20,7 @@ from dolfinx_gofd.timing import timer
 
 PRECONDITIONERS = ("icc", "icc-star", "multilevel", "none")
 # Under strong advection ILU is unstable without a little diffusion. Full upwinding, at 0.5,
-# would take ten times the iterations.
+# would take many times the iterations.
 _UPWINDING = 0.05
 
 
