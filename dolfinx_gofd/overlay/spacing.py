@@ -94,7 +94,7 @@ def fit_grid(simplices: Simplices, axes: np.ndarray, spacing: float, distributed
 
     def obstacle(length: float) -> str | None:
         points = math.prod(float(side) / length + 2 for side in upper - lower)
-        inside = points * min(volume / np.prod(upper - lower), 1 / comm.size)
+        inside = points * min(float(volume / np.prod(upper - lower)), 1 / comm.size)
         if max(points, (dim + 1) * inside) > largest_index:
             return f"more than PETSc's {np.dtype(PETSc.IntType)} indices can number"
         needed = grid_bytes(points, dim, comm.size, distributed) + (36 + 24 * dim) * inside
