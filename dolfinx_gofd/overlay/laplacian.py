@@ -12,6 +12,11 @@ from dolfinx_gofd.overlay.simplices import Simplices
 from dolfinx_gofd.ownership import Owner, destroy_all
 from dolfinx_gofd.timing import timer
 
+# Where cell heights differ by more than this ratio, aggregates must not follow the weak
+# couplings of stretched cells. By dimension, a coupling counts as weak below this threshold.
+_GRADED_RATIO = 8
+_GRADED_THRESHOLD = {1: 0.0, 2: 0.1, 3: 0.0}
+
 
 class Laplacian(Owner):
     """Stiffness and mass matrices, in which boundary vertices are decoupled. Collective.
@@ -40,13 +45,15 @@ class Laplacian(Owner):
                 diagonal.destroy()
             self.K.setOption(PETSc.Mat.Option.SPD, True)
 
+        (least,), (greatest,) = simplices.bounds(simplices.heights[:, None])
+        graded = greatest > _GRADED_RATIO * least
         self._options = ScopedOptions("gofd_laplacian_")
         self._options.defaults = {
             "ksp_type": "cg",
             "ksp_rtol": 1e-7,
             "ksp_error_if_not_converged": True,
             "pc_type": "gamg",
-            "pc_gamg_threshold": 0.0,
+            "pc_gamg_threshold": _GRADED_THRESHOLD[simplices.dim] if graded else 0.0,
             "pc_gamg_aggressive_coarsening": 0,
             "pc_gamg_coarse_eq_limit": 100,
             "mg_levels_ksp_type": "richardson",
