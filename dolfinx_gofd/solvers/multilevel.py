@@ -1,4 +1,4 @@
-"""A multilevel preconditioner whose iterations do not grow with the mesh.
+"""A multilevel preconditioner whose iterations hardly grow with the mesh.
 
 The operator is spectrally equivalent to the s-th power of the pencil (K, M) of P1 stiffness
 and mass matrices. GAMG's hierarchy for K splits the spectrum into bands, and within a band
