@@ -45,6 +45,16 @@ def run_case(name: str, ranks: int = 1, threads: int = 1, **arguments: Any) -> A
     return json.loads(process.stdout.splitlines()[-1])
 
 
+def script_seconds(code: str, caches: str) -> float:
+    """The time of a whole Python process, with Numba's and FFCx's caches in a given directory."""
+    places = {"NUMBA_CACHE_DIR": caches, "XDG_CACHE_HOME": caches}
+    start = time.perf_counter()
+    subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | places, check=True, capture_output=True
+    )
+    return time.perf_counter() - start
+
+
 def mesh_file(dim: int, h: float) -> str:
     """A file with the unit disc or ball, generated on first use."""
     path = OUTPUT / "meshes" / f"ball_{dim}d_{h}.xdmf"

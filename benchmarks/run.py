@@ -1,8 +1,10 @@
 """The benchmarks: ``./run benchmarks/run.py [NAME ...]``. Run them on an idle machine."""
 
 import argparse
+import statistics
+import tempfile
 
-from harness import OUTPUT, mesh_file, run_case
+from harness import OUTPUT, mesh_file, run_case, script_seconds
 from matplotlib.figure import Figure
 
 ORDERS = [0.1, 0.5, 0.75, 0.95]
@@ -133,9 +135,32 @@ def accuracy() -> None:
     ax.figure.savefig(OUTPUT / "error_against_time.png", dpi=110)
 
 
+def startup() -> None:
+    """A small script against importing DOLFINx alone, with warm caches and with empty ones."""
+    imports = "from mpi4py import MPI; from dolfinx import fem, mesh"
+    script = (
+        f"{imports}; import dolfinx_gofd as gofd; "
+        "V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 32, 32), ('Lagrange', 1)); "
+        "gofd.LinearProblem(gofd.FractionalLaplacian(V, 0.5, scheme='{}'), 1.0).solve()"
+    )
+    for scheme in ("linear", "corrected"):
+        with tempfile.TemporaryDirectory() as caches:
+            first = script_seconds(script.format(scheme), caches)
+            pairs = [
+                [script_seconds(code, caches) for code in (imports, script.format(scheme))]
+                for _ in range(7)
+            ]
+        alone, warm = (statistics.median(times) for times in zip(*pairs, strict=True))
+        print(
+            f"{scheme}: {warm:.2f} s against {alone:.2f} s, {warm / alone:.2f}x; the first run "
+            f"compiles for {first - warm:.1f} s, {(first - warm) / alone:.1f}x"
+        )
+
+
 BENCHMARKS = {
     f.__name__: f
     for f in (
+        startup,
         product,
         transfer,
         solve,

@@ -18,14 +18,14 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.assembly import compile_form
-from dolfinx_gofd.checks import require_order
 from dolfinx_gofd.io.read import is_xdmf
 from dolfinx_gofd.io.write import require_writable, write_xdmf
 from dolfinx_gofd.io.xdmf import data_files
-from dolfinx_gofd.parallel import errors_shared, log
 from dolfinx_gofd.plotting import require_picture
-from dolfinx_gofd.solvers.system import PRECONDITIONERS
+from dolfinx_gofd.solvers.preconditioning import PRECONDITIONERS
+from dolfinx_gofd.support.arguments import require_order
+from dolfinx_gofd.support.assembly import compile_form
+from dolfinx_gofd.support.parallel import errors_shared, log
 
 _COMM = MPI.COMM_WORLD
 

@@ -10,9 +10,11 @@ import ufl
 from dolfinx import mesh
 from scipy import special
 
-from dolfinx_gofd import checks
-from dolfinx_gofd.assembly import Field, mesh_of, tabulator
-from dolfinx_gofd.parallel import errors_shared
+from dolfinx_gofd.support.arguments import require_count, require_order
+from dolfinx_gofd.support.assembly import Field, mesh_of, tabulator
+from dolfinx_gofd.support.expressions import require_expression
+from dolfinx_gofd.support.parallel import errors_shared
+from dolfinx_gofd.support.values import evaluate, scalar_value
 
 # By dimension. High, because solutions are singular at the boundary.
 _QUADRATURE_DEGREE = {1: 63, 2: 12, 3: 8}
@@ -37,9 +39,9 @@ class BallSolution:
     k: int = 0
 
     def __post_init__(self) -> None:
-        checks.require_count("dim", self.dim, 1)
-        checks.require_order(self.s)
-        checks.require_count("k", self.k, 0)
+        require_count("dim", self.dim, 1)
+        require_order(self.s)
+        require_count("k", self.k, 0)
 
     def u(self, x: np.ndarray) -> np.ndarray:
         """The solution at points of shape ``(3, n)``."""
@@ -89,11 +91,11 @@ def _differences(
     u: Field, exact: Callable | Field | complex, msh: mesh.Mesh, points: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of cells, with the error at their points. Only the call itself is collective."""
-    checks.require_expression("u", u, msh)
+    require_expression("u", u, msh)
     if isinstance(exact, ufl.core.expr.Expr):
-        checks.require_expression("exact", exact, msh)
+        require_expression("exact", exact, msh)
     elif not callable(exact):
-        exact = checks.scalar_value(msh.comm, "exact", exact)
+        exact = scalar_value(msh.comm, "exact", exact)
     count = msh.topology.index_map(msh.topology.dim).size_local
     batches = np.split(np.arange(count, dtype=np.int32), range(0, count, _CELLS_AT_ONCE))[1:]
     if isinstance(exact, ufl.core.expr.Expr) or not callable(exact):
@@ -105,6 +107,6 @@ def _differences(
     def compare(cells: np.ndarray) -> np.ndarray:
         x = np.zeros((3, len(cells) * len(points)))
         x[: msh.geometry.dim] = position(cells).real.reshape(x.shape[1], -1).T
-        return computed(cells) - checks.evaluate("exact", exact, x).reshape(len(cells), -1)
+        return computed(cells) - evaluate("exact", exact, x).reshape(len(cells), -1)
 
     return ((cells, compare(cells)) for cells in batches)

@@ -1,6 +1,6 @@
 """The fractional Laplacian on a P1 space."""
 
-from functools import cache, partial
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -8,16 +8,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.assembly import assign, create_function, scalar_type
-from dolfinx_gofd.checks import require_choice, require_order
-from dolfinx_gofd.discretisation import Discretisation
-from dolfinx_gofd.entries import compute_diagonal, create_surrogate
-from dolfinx_gofd.lattice.grid import Grid
-from dolfinx_gofd.linalg import multiply
-from dolfinx_gofd.nodal import NodalReader
-from dolfinx_gofd.overlay.stabilisation import create_interpolation
-from dolfinx_gofd.ownership import Owner, require_alive
-from dolfinx_gofd.shell import create_shell
+from dolfinx_gofd.lattice.grid import Grid, slab_points
+from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.schemes.sampled.corrected import CorrectedScheme
+from dolfinx_gofd.schemes.sampled.scheme import SampledScheme
+from dolfinx_gofd.schemes.scheme import Scheme
+from dolfinx_gofd.support.arguments import require_choice, require_order
+from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
+from dolfinx_gofd.support.ownership import Owner, require_alive
+from dolfinx_gofd.support.shell import create_shell
 
 
 class FractionalLaplacian(Owner):
@@ -55,38 +55,46 @@ class FractionalLaplacian(Owner):
         require_order(s)
         require_choice("scheme", scheme, ("linear", "corrected"))
         require_choice("fft", fft, ("gathered", "distributed"))
-        self._parts = parts = self._own(
-            Discretisation(V, float(s), spacing, scheme == "corrected", fft == "distributed")
-        )
+        create = CorrectedScheme if scheme == "corrected" else SampledScheme
+        self._scheme = inner = self._own(create(V, Kernel(float(s)), spacing, fft == "distributed"))
         self._transfer: PETSc.Mat | None = None
-        diagonal = cache(partial(compute_diagonal, parts))
-        points, dofs = parts.slab_size, len(parts.fixed)
-        self._A = self._own(create_shell(parts.comm, dofs, parts.mult, diagonal))
-        self._toeplitz = self._own(create_shell(parts.comm, points, parts.convolve))
-        fixed = np.flatnonzero(parts.simplices.with_ghosts(parts.fixed)).astype(np.int32)
+        self._constraints = constraints = Constraints(inner.fixed)
+        self._A = self._own(
+            create_shell(
+                inner.comm,
+                inner.dofs.owned,
+                partial(constraints.apply, inner.product),
+                lambda: constraints.fill(inner.diagonal, 1),
+            )
+        )
+        points = len(slab_points(inner.grid.shape, inner.comm))
+        self._toeplitz = self._own(
+            create_shell(inner.comm, points, lambda x, y: inner.convolve(x.array_r, y.array))
+        )
+        fixed = np.flatnonzero(inner.dofs.with_ghosts(inner.fixed)).astype(np.int32)
         self._bc = fem.dirichletbc(scalar_type(V.mesh).type(0), fixed, V)
 
     @property
     def V(self) -> fem.FunctionSpace:
         """The function space."""
-        return self._parts.V
+        return self._scheme.V
 
     @property
     def s(self) -> float:
         """The order."""
-        return self._parts.s
+        return self._scheme.kernel.s
 
     @property
     def grid(self) -> Grid:
         """The overlay grid, with ``spacing``, ``shape`` and ``coordinates()``."""
-        return self._parts.grid
+        return self._scheme.grid
 
     @property
     def transfer(self) -> PETSc.Mat:
         """The AIJ matrix I: a row per grid point, a column per dof. Collective on first use."""
         require_alive(self)
         if self._transfer is None:
-            self._transfer = self._own(self._parts.transfer.assemble())
+            self._transfer = self._own(self._scheme.create_transfer())
         return self._transfer
 
     @property
@@ -109,7 +117,7 @@ class FractionalLaplacian(Owner):
     @property
     def weight(self) -> ufl.core.expr.Expr:
         """The UFL factor between the unknowns of ``A`` and the solution: 1 if linear."""
-        return self._parts.weight.expression if self._parts.weight else ufl.as_ufl(1.0)
+        return self._scheme.weight
 
     def surrogate(self, pattern: str = "box") -> PETSc.Mat:
         """A new sparse approximation of ``A``, which the caller owns.
@@ -119,29 +127,23 @@ class FractionalLaplacian(Owner):
                 ``"star"`` is 3, 5 or 7.
         """
         require_choice("pattern", pattern, ("box", "star"))
-        surrogate = create_surrogate(self._parts, pattern, fixed_diagonal=1)
+        surrogate = self._constraints.restrict(
+            self._scheme.create_surrogate(pattern), identity=True
+        )
         surrogate.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return surrogate
 
     def apply(self, u: fem.Function) -> fem.Function:
         """(-Δ)^s u as a new Function, for ``u`` in ``V`` and zero outside the domain."""
-        parts = parts_of(self)
-        unseen = parts.column_sums == 0
-        image = parts.lattice_product(parts.transfer.to_grid(NodalReader(parts).read(u, "u")))
-        image *= parts.grid.spacing ** (-2 * parts.s)
-        values = parts.transfer.from_grid(image) / np.where(unseen, 1, parts.column_sums)
-        # A vertex whose cells hold no grid point has no average, so it interpolates.
-        Q = create_interpolation(parts.simplices, parts.grid, unseen)
-        values += multiply(Q, image)
-        Q.destroy()
+        scheme = scheme_of(self)
         result = create_function(self.V, "fractional_laplacian")
-        assign(result, values)
+        assign(result, scheme.image(scheme.read(u, "u")))
         return result
 
 
-def parts_of(op: FractionalLaplacian) -> Discretisation:
-    """The inner parts of a live operator."""
+def scheme_of(op: FractionalLaplacian) -> Scheme:
+    """The scheme of a live operator."""
     if not isinstance(op, FractionalLaplacian):
         raise TypeError(f"op must be a FractionalLaplacian, not {type(op).__name__}.")
     require_alive(op)
-    return op._parts
+    return op._scheme

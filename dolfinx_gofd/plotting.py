@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, cast
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import fem, mesh
 
-from dolfinx_gofd.assembly import Field, mesh_of, tabulator
-from dolfinx_gofd.checks import require_expression
+from dolfinx_gofd.geometry.simplices import Simplices
+from dolfinx_gofd.geometry.subdivision import subdivide
 from dolfinx_gofd.io.write import require_writable, staged
-from dolfinx_gofd.overlay.simplices import Simplices
-from dolfinx_gofd.parallel import errors_shared
+from dolfinx_gofd.support.assembly import Field, mesh_of, tabulator
+from dolfinx_gofd.support.expressions import require_expression
+from dolfinx_gofd.support.parallel import errors_shared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,14 +53,22 @@ def plot(
         if msh.comm.rank == 0:
             require_picture(None if path is None else Path(path))
     simplices = Simplices(fem.functionspace(msh, ("Lagrange", 1)))
-    corners = simplices.x[simplices.cells] @ simplices.axes.T
+    corners = simplices.x[simplices.of_cells] @ simplices.cells.axes.T
     is_linear = isinstance(u, fem.Function) and u.ufl_element().embedded_superdegree <= 1
-    pieces = _sample(u, msh, corners, 1 if is_linear else _count_divisions(msh))
+    chosen = np.arange(len(corners), dtype=np.int32)
     if simplices.dim == 3:
         height = _middle_height(simplices)
+        chosen = chosen[
+            (corners[..., 2].min(axis=1) <= height) & (corners[..., 2].max(axis=1) > height)
+        ]
+    share = _PIECES / msh.comm.allreduce(len(chosen))
+    divisions = 1 if is_linear else int(np.clip(share ** (1 / simplices.dim), 1, 16))
+    pieces = _sample(u, msh, corners, chosen, divisions)
+    if simplices.dim == 3:
         pieces = _slice(pieces, height)
-        step = 10 ** np.floor(np.log10(np.ptp(simplices.bounds(simplices.x[:, 2:]))) - 3)
-        corners, title = pieces[..., :2], f"{title or 'u'} at z = {round(height / step) * step:.4g}"
+        corners = _slice(corners[chosen], height)
+        step = 10 ** np.floor(np.log10(np.ptp(simplices.cells.bounds(simplices.x[:, 2:]))) - 3)
+        title = f"{title or 'u'} at z = {round(height / step) * step:.4g}"
     gathered = msh.comm.gather((pieces, corners if show_mesh else corners[:0]))
 
     with errors_shared(msh.comm):
@@ -87,31 +95,20 @@ def require_picture(path: Path | None) -> None:
         require_writable(path)
 
 
-def _count_divisions(msh: mesh.Mesh) -> int:
-    dim = msh.topology.dim
-    share = _PIECES / msh.topology.index_map(dim).size_global
-    return 1 if dim == 3 else int(np.clip(share ** (1 / dim), 1, 16))
-
-
-def _sample(u: Field, msh: mesh.Mesh, corners: np.ndarray, divisions: int) -> np.ndarray:
+def _sample(
+    u: Field, msh: mesh.Mesh, corners: np.ndarray, cells: np.ndarray, divisions: int
+) -> np.ndarray:
     """Small simplices ``[piece, corner, :]``, with each corner's coordinates and then its value."""
     dim = msh.topology.dim
-    points, pieces = basix.geometry(msh.basix_cell()), [list(range(dim + 1))]
-    if divisions > 1:
-        lattice = [p for p in np.ndindex(*(divisions + 1,) * dim) if sum(p) <= divisions]
-        number = {point: i for i, point in enumerate(lattice)}
-        steps = np.vstack([np.zeros(dim, int), np.eye(dim, dtype=int)])
-        shapes = [[tuple(p) for p in base + sign * steps] for base in lattice for sign in (1, -1)]
-        pieces = [[number[p] for p in shape] for shape in shapes if number.keys() >= set(shape)]
-        points = np.array(lattice) / divisions
-    values = tabulator(u, msh, points)(np.arange(len(corners), dtype=np.int32)).real
-    x = np.column_stack([1 - points.sum(axis=1), points]) @ corners
+    points, pieces = subdivide(msh.basix_cell(), divisions)
+    values = tabulator(u, msh, points)(cells).real
+    x = np.column_stack([1 - points.sum(axis=1), points]) @ corners[cells]
     return np.dstack([x, values])[:, pieces].reshape(-1, dim + 1, dim + 1)
 
 
 def _middle_height(simplices: Simplices) -> float:
     """The middle of the bounding box, or the nearest height at which there are cells."""
-    z, middle = simplices.x[simplices.cells, 2], simplices.centre[2]
+    z, middle = simplices.x[simplices.of_cells, 2], simplices.cells.centre[2]
     if simplices.comm.allreduce(((z.min(axis=1) <= middle) & (z.max(axis=1) > middle)).sum()):
         return middle
     return min(simplices.comm.allgather(z.mean(axis=1)[z.min(axis=1) > middle].min(initial=np.inf)))

@@ -39,6 +39,12 @@ def _collect_only_between_tests():
         gc.disable()
 
 
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size == 1:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("ranks")])
+        items[:] = [item for item in items if not item.get_closest_marker("ranks")]
+
+
 @pytest.fixture
 def shared_path(tmp_path):
     """A temporary directory that is the same on all ranks."""

@@ -36,6 +36,14 @@ def stop(process):
         process.wait()
 
 
+def run_tests(ranks, *selection, timeout=900):
+    """Repeat tests on several ranks, each of which must pass them all."""
+    # -x: after a failure on one rank the others would wait for it.
+    arguments = ["-xq", "-m", "not serial and not study", "-p", "no:cacheprovider", *selection]
+    result = run_python("-m", "pytest", *arguments, ranks=ranks, timeout=timeout)
+    assert result.stdout.count(" passed") == ranks
+
+
 def run_python(*args, ranks=1, cwd=ROOT, timeout=240, check=True):
     process = start(*args, ranks=ranks, cwd=cwd)
     try:

@@ -26,12 +26,14 @@ def solve_on_ball(dim, h, s, k=0, spacing="min_height", **settings):
 @pytest.mark.parametrize(
     ("s", "expected"), [(0.25, (8.6e-2, 5.1e-2)), (0.5, (2.7e-2, 1.3e-2)), (0.75, (5.9e-3, 2.7e-3))]
 )
+@pytest.mark.study
 def test_disc(s, expected):
     errors = [solve_on_ball(2, h, s)[0] for h in (0.05, 0.025)]
     np.testing.assert_allclose(errors, expected, rtol=0.15)
     assert rate((0.05, 0.025), errors) == pytest.approx(min(1, s + 0.5), abs=0.15)
 
 
+@pytest.mark.study
 def test_ball():
     errors = [solve_on_ball(3, h, 0.5)[0] for h in (0.2, 0.1)]
     np.testing.assert_allclose(errors, (0.20, 0.103), rtol=0.15)
@@ -40,6 +42,7 @@ def test_ball():
 
 @pytest.mark.parametrize("s", [0.25, 0.5, 0.95])
 @pytest.mark.parametrize("k", [0, 2])
+@pytest.mark.serial
 def test_interval(s, k):
     sizes = (0.002, 0.001, 0.0005)
     errors = [solve_on_ball(1, h, s, k)[0] for h in sizes]
@@ -49,6 +52,7 @@ def test_interval(s, k):
 
 @pytest.mark.parametrize(("dim", "h"), [(2, 0.05), (3, 0.2)])
 @pytest.mark.parametrize("s", [0.25, 0.75, 0.95])
+@pytest.mark.study
 def test_auto_spacing_costs_little_accuracy(dim, h, s):
     assert solve_on_ball(dim, h, s, spacing="auto")[0] < 1.15 * solve_on_ball(dim, h, s)[0]
 
@@ -90,6 +94,7 @@ def test_source_at_the_vertices_inverts_apply():
 @pytest.mark.parametrize("preconditioner", ["icc", "multilevel"])
 @pytest.mark.parametrize("case", ["interval", "ball", "graded", "on facets", "empty ranks"])
 @pytest.mark.filterwarnings("ignore:The domain has a feature")
+@pytest.mark.ranks
 def test_ranks_agree_with_one(case, preconditioner, scheme):
     def solve(comm, fft):
         create, spacing = {

@@ -18,6 +18,7 @@ def adapt(dim, h, s, comm=meshes.WORLD, **settings):
     return result.history[-1].cells ** (-1 / dim), gofd.l2_error(result.u, exact.u), result.history
 
 
+@pytest.mark.study
 def test_disc_converges_at_second_order_on_a_modest_grid():
     sizes, errors, histories = zip(
         *(adapt(2, h, 0.5, fft="distributed") for h in (0.1, 0.05, 0.025)), strict=True
@@ -28,20 +29,24 @@ def test_disc_converges_at_second_order_on_a_modest_grid():
 
 
 @pytest.mark.parametrize(("s", "finest"), [(0.25, 4e-4), (0.5, 1.5e-4), (0.95, 5e-5)])
+@pytest.mark.study
 def test_interval_converges_at_second_order(s, finest):
     sizes, errors, _ = zip(*(adapt(1, h, s) for h in (0.04, 0.02, 0.01)), strict=True)
     assert rate(sizes, errors) > 1.8 and errors[-1] < finest
 
 
+@pytest.mark.study
 def test_ball_gains_order():
     sizes, errors, _ = zip(*(adapt(3, h, 0.5, rounds=4) for h in (0.3, 0.15)), strict=True)
     assert rate(sizes, errors) > 1.3 and errors[-1] < 0.11
 
 
+@pytest.mark.ranks
 def test_ranks_give_the_error_of_one():
     assert adapt(2, 0.1, 0.5)[1] == pytest.approx(adapt(2, 0.1, 0.5, MPI.COMM_SELF)[1], rel=1e-3)
 
 
+@pytest.mark.serial
 def test_each_solve_starts_from_the_last():
     cold = adapt(2, 0.1, 0.5, petsc_options={"ksp_initial_guess_nonzero": False})[2]
     assert sum(r.iterations for r in adapt(2, 0.1, 0.5)[2]) < sum(r.iterations for r in cold)

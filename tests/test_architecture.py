@@ -20,7 +20,7 @@ def imports(path):
 
 def test_imports_follow_the_documented_layers():
     page = (ROOT / "docs/architecture.md").read_text()
-    rows = [line.split("|")[1] for line in page.split("## Checks")[0].splitlines() if "| `" in line]
+    rows = [line.split("|")[1] for line in page.split("## Where")[0].splitlines() if "| `" in line]
     layers = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
     for path in (ROOT / "dolfinx_gofd").rglob("*.py"):
         module = path.relative_to(ROOT).parts[1].removesuffix(".py")
@@ -30,6 +30,12 @@ def test_imports_follow_the_documented_layers():
             if package == "dolfinx_gofd" and inner:
                 assert layers[inner[0]] <= layers[module], f"{path} imports {inner[0]}"
             assert module != "lattice" or package not in ("dolfinx", "petsc4py", "ufl"), path
+
+
+def test_solvers_see_no_particular_scheme():
+    for path in (ROOT / "dolfinx_gofd/solvers").rglob("*.py"):
+        for name in imports(path):
+            assert not (ROOT.joinpath(*name.split(".")[:3]).is_dir() and ".schemes." in name), path
 
 
 @pytest.mark.parametrize("name", gofd.__all__)

@@ -2,12 +2,13 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from launch import run_python
+from launch import run_tests
 from scipy import signal
 from support import dense_toeplitz
 
 from dolfinx_gofd.lattice.convolution import Convolution
 from dolfinx_gofd.lattice.grid import slab_offsets
+from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.lattice.stencil import compute_stencil
 
 COMM = MPI.COMM_WORLD
@@ -15,7 +16,7 @@ COMM = MPI.COMM_WORLD
 
 def assert_product(s, x, expected, distributed, threads=1):
     own = slice(*slab_offsets(x.shape, COMM.size)[COMM.rank :][:2])
-    convolution = Convolution(s, x.shape, COMM, distributed, threads)
+    convolution = Convolution(Kernel(s).lattice_symbol, x.shape, COMM, distributed, threads)
     for _ in range(2):  # The buffers are reused.
         y = np.empty_like(x.ravel()[own])
         convolution.apply(x.ravel()[own], y)
@@ -41,15 +42,16 @@ def test_product_in_many_blocks_and_threads(shape, distributed):
     assert_product(0.6, x, signal.fftconvolve(x, stencil, mode="same"), distributed, threads=2)
 
 
+@pytest.mark.ranks
 def test_no_rank_holds_a_whole_grid():
     def megabytes(comm):
-        arrays = vars(Convolution(0.5, (2000, 1500), comm, True)).values()
+        arrays = vars(Convolution(Kernel(0.5).lattice_symbol, (2000, 1500), comm, True)).values()
         return sum(a.nbytes for a in arrays if isinstance(a, np.ndarray)) / 1e6
 
     assert megabytes(COMM) < megabytes(MPI.COMM_SELF) / COMM.size + 5
 
 
 @pytest.mark.serial
+@pytest.mark.study
 def test_four_ranks():
-    arguments = ["-m", "pytest", "-xq", "-m", "not serial", "-p", "no:cacheprovider", __file__]
-    assert run_python(*arguments, ranks=4).stdout.count(" passed") == 4
+    run_tests(4, __file__)

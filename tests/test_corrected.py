@@ -11,10 +11,10 @@ from scipy import signal
 from support import all_values, ball_spectrum, function, integral, load, mass, rate
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd import discretisation
 from dolfinx_gofd.lattice.correction import compute_correction, compute_correction_1d
 from dolfinx_gofd.lattice.distance import measure_depths
 from dolfinx_gofd.lattice.stencil import compute_stencil_1d
+from dolfinx_gofd.schemes.sampled import corrected as corrected_scheme
 
 
 def corrected(msh, s, **settings):
@@ -70,6 +70,7 @@ def test_depths_match_a_search_over_the_facet(dim):
 
 
 @pytest.mark.parametrize(("s", "gain"), [(0.25, 30), (0.5, 30), (0.75, 8)])
+@pytest.mark.study
 def test_disc(s, gain):
     sizes = (0.1, 0.025, 0.0125)
     errors = np.array([errors_on_ball(2, h, s, (0, 2), "corrected") for h in sizes])
@@ -81,6 +82,7 @@ def test_disc(s, gain):
     ("dim", "h", "degrees", "gain"), [(1, 0.02, (0, 2), 30), (3, 0.12, (0,), 8)]
 )
 @pytest.mark.parametrize("s", [0.25, 0.5])
+@pytest.mark.study
 def test_interval_and_ball(dim, h, degrees, gain, s):
     linear, better = (errors_on_ball(dim, h, s, degrees, name) for name in ("linear", "corrected"))
     assert (linear / better >= gain).all()
@@ -95,6 +97,7 @@ def test_interval_and_ball(dim, h, degrees, gain, s):
         (meshes.L_SHAPE, 0.75, 0.492814),
     ],
 )
+@pytest.mark.study
 def test_polygons(corners, s, expected):
     op = corrected(meshes.polygon(corners, 0.03), s, fft="distributed")
     problem = gofd.LinearProblem(op, 1.0)
@@ -103,6 +106,7 @@ def test_polygons(corners, s, expected):
 
 
 @pytest.mark.parametrize("s", [0.25, 0.5, 0.75])
+@pytest.mark.study
 def test_eigenvalues(s):
     problem = gofd.EigenProblem(corrected(meshes.ball(2, 0.025), s))
     values, functions = problem.solve()
@@ -121,6 +125,7 @@ def test_nodal_values_and_apply():
 
 @pytest.mark.filterwarnings("ignore:The domain has a feature")
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.serial
 def test_symmetric_and_definite_on_random_polygons(seed):
     random = np.random.default_rng(seed)
     angles = (np.arange(9) + random.uniform(-0.4, 0.4, 9)) * 2 * np.pi / 9
@@ -135,7 +140,7 @@ def test_symmetric_and_definite_on_random_polygons(seed):
 
 def test_stays_definite_whatever_the_correction(monkeypatch):
     monkeypatch.setattr(
-        discretisation, "correct_diagonal", lambda *arguments: -50.0 * arguments[-1]
+        corrected_scheme, "correct_diagonal", lambda *arguments: -50.0 * arguments[-1]
     )
     A = support.shell_to_dense(corrected(meshes.ball(2, 0.3), 0.5).A)
     assert np.linalg.eigvalsh(A)[0] > 0
@@ -189,6 +194,7 @@ def test_zero_order_terms(preconditioner):
 
 @pytest.mark.parametrize("steps", [10, 160])
 @pytest.mark.parametrize("s", [0.25, 0.75])
+@pytest.mark.study
 def test_heat_equation_keeps_its_accuracy_for_small_steps(s, steps):
     op, dt = corrected(meshes.ball(2, 0.1), s), 0.5 / steps
     (eigenvalue,), (u,) = gofd.EigenProblem(op, 1).solve()

@@ -7,14 +7,13 @@ import pytest
 from launch import ROOT
 from meshes import WORLD
 
+pytestmark = pytest.mark.study
+
 
 @pytest.fixture
 def demo(shared_path, monkeypatch):
     monkeypatch.chdir(shared_path)
     monkeypatch.syspath_prepend(ROOT / "demos")
-    if WORLD.size > 1:
-        # Pictures take most of the time, and test_plot.py covers them on several ranks.
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
 
     def run(name, *arguments, **settings):
         result = importlib.import_module(f"demo_{name}").main(*arguments, **settings)

@@ -25,6 +25,7 @@ def eigenvalues(msh, s, k, a=None, preconditioner="multilevel", **settings):
         (3, 0.2, 0.5, 0.06),
     ],
 )
+@pytest.mark.study
 def test_ball(dim, h, s, tolerance):
     expected = ball_spectrum(dim, s)
     actual = eigenvalues(meshes.ball(dim, h), s, len(expected))
@@ -43,6 +44,7 @@ def test_functions_are_orthonormal_eigenfunctions(preconditioner):
     assert U[0].real.min() > -1e-6
 
 
+@pytest.mark.serial
 def test_exact_multiplicities_are_all_found():
     msh = mesh.create_unit_square(meshes.WORLD, 12, 12, diagonal=mesh.DiagonalType.crossed)
     values = eigenvalues(msh, 0.5, 10)
@@ -54,6 +56,7 @@ def test_exact_multiplicities_are_all_found():
 @pytest.mark.filterwarnings("ignore:The domain has a feature")
 @pytest.mark.parametrize("scheme", ["linear", "corrected"])
 @pytest.mark.parametrize("s", [0.1, 0.75])
+@pytest.mark.study
 def test_none_is_spurious_on_a_graded_mesh(s, scheme):
     actual = eigenvalues(meshes.graded_disc(1e-4, 0.08), s, 3, spacing=0.02, scheme=scheme)
     np.testing.assert_allclose(actual, ball_spectrum(2, s)[:3], rtol=0.02)
@@ -68,6 +71,7 @@ def test_constant_potential_shifts_the_spectrum(scheme, spacing):
         np.testing.assert_allclose(problem.solve()[0], plain + c.value.real, atol=1e-8)
 
 
+@pytest.mark.serial
 def test_harmonic_oscillator_of_order_one_half():
     """|ξ| + x² on the line has the zeros of Ai' and Ai as eigenvalues."""
     x, cells = meshes.ball_arrays(1, 0.001)
@@ -76,6 +80,7 @@ def test_harmonic_oscillator_of_order_one_half():
     np.testing.assert_allclose(actual, [1.01879297, 2.33810741, 3.24819758], rtol=1e-4)
 
 
+@pytest.mark.serial
 def test_a_wall_inside_cells_gives_no_negative_eigenvalue():
     msh = meshes.ball(2, 0.05)
     x = ufl.SpatialCoordinate(msh)
@@ -96,6 +101,7 @@ def test_diffusion_in_the_same_integral_as_a_potential():
 
 @pytest.mark.parametrize("scale", [1e-9, 1e6])
 @pytest.mark.parametrize("h", [0.1, 0.3])
+@pytest.mark.serial
 def test_eigenvalues_scale_with_the_domain(scale, h):
     x, cells = meshes.ball_arrays(2, h)
     scaled, plain = (eigenvalues(meshes.from_arrays(c * x, cells), 0.7, 3) for c in (scale, 1))

@@ -45,6 +45,7 @@ def test_stabilised_operator_matches_its_definition():
 
 @pytest.mark.filterwarnings("ignore:The domain has a feature")
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.serial
 def test_any_spacing_gives_a_definite_system(seed):
     random, dim = np.random.default_rng(seed), 1 + seed % 3
     V = p1(meshes.jittered_box(dim, (30, 8, 4)[dim - 1], seed))
@@ -64,6 +65,7 @@ def test_a_sliver_does_not_dictate_the_grid(caplog):
 
 
 @pytest.mark.parametrize("scheme", ["linear", "corrected"])
+@pytest.mark.study
 def test_strong_grading_keeps_the_grid_and_the_error_small(scheme):
     exact = gofd.BallSolution(2, 0.5)
     op = gofd.FractionalLaplacian(p1(meshes.graded_disc(1e-5, 0.06)), 0.5, scheme=scheme)

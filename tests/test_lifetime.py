@@ -127,7 +127,7 @@ def test_dropped_objects_need_no_garbage_collection(preconditioner):
         ]
         for problem in problems:
             problem.solve()
-        references = [weakref.ref(item) for item in (op, op._parts, *problems)]
+        references = [weakref.ref(item) for item in (op, op._scheme, *problems)]
         del op, problems, problem
         gofd.FractionalLaplacian(V, 0.5)  # Each new operator frees what was dropped.
         assert [reference() for reference in references] == [None] * 5
@@ -155,6 +155,7 @@ assert growth < 20_000, f"{growth} kB"
 
 
 @pytest.mark.serial
+@pytest.mark.study
 def test_thousands_of_problems_leak_neither_memory_nor_communicators():
     assert run_python("-c", LOOP, ranks=2).returncode == 0
 
@@ -188,14 +189,3 @@ def test_complex_data(scheme, preconditioner):
     expected = solve(lambda x: x[0]) + 2j * solve(1.0)
     np.testing.assert_allclose(solve(lambda x: x[0] + 2j), expected, atol=1e-7)
     np.testing.assert_allclose(solve(lambda x: 1j * x[0] - 2, coefficient=1j), expected, atol=1e-7)
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize(
-    ("fake", "cause"),
-    [("None", "needs DOLFINx 0.11"), ("types.SimpleNamespace(__version__='0.9.0')", "found 0.9.0")],
-)
-def test_import_explains_a_missing_or_old_dolfinx(fake, cause):
-    code = f"import sys, types; sys.modules['dolfinx'] = {fake}; import dolfinx_gofd"
-    message = run_python("-c", code, check=False).stderr.splitlines()[-1]
-    assert cause in message and "wheels" in message

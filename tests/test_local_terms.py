@@ -82,6 +82,7 @@ def test_hidden_indefiniteness_falls_back_to_gmres():
 
 
 @pytest.mark.parametrize("form", [lambda V: mass(V, 1e4), lambda V: 100.0 * stiffness(V)])
+@pytest.mark.serial
 def test_preconditioners_account_for_the_local_term(form):
     V = p1(meshes.ball(2, 0.025))
     op, counts = gofd.FractionalLaplacian(V, 0.3), {}
@@ -101,6 +102,7 @@ def test_preconditioners_account_for_the_local_term(form):
     ],
 )
 @pytest.mark.filterwarnings("error")
+@pytest.mark.study
 def test_gaussian_exterior_data_converge_at_second_order(dim, sizes, finest, fft):
     errors = []
     for h in sizes:
@@ -110,6 +112,7 @@ def test_gaussian_exterior_data_converge_at_second_order(dim, sizes, finest, fft
     assert rate(sizes, errors) > 1.8 and errors[-1] < finest
 
 
+@pytest.mark.study
 def test_manufactured_solution_with_every_term_and_a_hole():
     def source(x):
         square = x[0] ** 2 + x[1] ** 2
@@ -130,6 +133,7 @@ def test_manufactured_solution_with_every_term_and_a_hole():
 @pytest.mark.parametrize("spacing", ["auto", 0.15])
 @pytest.mark.parametrize("preconditioner", PRECONDITIONERS)
 @pytest.mark.filterwarnings("error")
+@pytest.mark.serial
 def test_constant_exterior_data_are_reproduced(preconditioner, spacing):
     op = gofd.FractionalLaplacian(p1(meshes.annulus()), 0.2, spacing=spacing)
     g = constant(op.V.mesh, 0)
@@ -147,6 +151,7 @@ def test_exterior_data_on_a_stabilised_grid():
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.filterwarnings("error")
+@pytest.mark.study
 def test_data_that_reach_infinity(dim):
     """From the centre of the ball, a flight lands beyond radius r with a known chance."""
     s, errors = 0.25, []
@@ -166,6 +171,7 @@ def test_data_that_reach_infinity(dim):
     assert errors[1] < min(0.7 * errors[0], (1e-3, 0.02, 0.06)[dim - 1])
 
 
+@pytest.mark.serial
 def test_a_neglected_tail_warns():
     op = gofd.FractionalLaplacian(p1(meshes.ball(2, 0.15)), 0.3)
 
@@ -180,6 +186,7 @@ def test_a_neglected_tail_warns():
             assert gofd.max_error(solve(**settings), expected) > 1e-3
 
 
+@pytest.mark.serial
 def test_crank_nicolson_is_second_order_in_time():
     V = p1(meshes.ball(2, 0.2))
     op, start = gofd.FractionalLaplacian(V, 0.5), gofd.BallSolution(2, 0.9).u
@@ -201,6 +208,7 @@ def test_crank_nicolson_is_second_order_in_time():
     assert rate((4, 2, 1), errors) == pytest.approx(2, abs=0.1) and errors[-1] < 1e-4
 
 
+@pytest.mark.serial
 def test_crank_nicolson_with_exterior_data_that_change():
     V = p1(meshes.ball(1, 0.005))
     op, image, errors = gofd.FractionalLaplacian(V, 0.5), gaussian_source(1, 0.5), []

@@ -17,6 +17,7 @@ from dolfinx_gofd.adapt.flow import integrate_flow
 from dolfinx_gofd.adapt.geometry import basis_gradients
 from dolfinx_gofd.adapt.hessian import recover_hessians
 from dolfinx_gofd.adapt.metric import absolute, compute_metric
+from dolfinx_gofd.support.assembly import create_function
 
 
 def oriented_ball(dim):
@@ -175,7 +176,7 @@ def test_tags_serve_the_new_mesh():
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_functions_without_curvature_give_a_uniform_mesh(dim, dtype):
     V = p1(meshes.from_arrays(*meshes.ball_arrays(dim, (0.1, 0.25, 0.45)[dim - 1]), dtype=dtype))
-    u, results = gofd.assembly.create_function(V), []
+    u, results = create_function(V), []
     for values in (lambda x: 0 * x[0], lambda x: 3 + x[0] - 2 * x[1]):
         u.interpolate(values)
         results.append(signed_volumes(p1(gofd.move_mesh(u))))

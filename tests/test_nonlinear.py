@@ -8,6 +8,7 @@ from meshes import p1
 from support import function, gaussian, gaussian_source, load, rate
 
 import dolfinx_gofd as gofd
+from dolfinx_gofd.support.assembly import create_function
 
 
 def cubic_problem(h, fft="gathered", **settings):
@@ -20,6 +21,7 @@ def cubic_problem(h, fft="gathered", **settings):
     return gofd.NonlinearProblem(op, F, u, coefficient=2, exterior=gaussian, **settings)
 
 
+@pytest.mark.study
 def test_converges_to_a_manufactured_solution():
     sizes = (0.1, 0.05, 0.025)
     errors = [gofd.l2_error(cubic_problem(h).solve(), gaussian) for h in sizes]
@@ -84,7 +86,7 @@ def test_float32_mesh():
     norms = []
     for dtype in (np.float32, np.float64):
         V = p1(meshes.from_arrays(*meshes.ball_arrays(2, 0.1), dtype=dtype))
-        u, previous = gofd.assembly.create_function(V), gofd.assembly.create_function(V)
+        u, previous = create_function(V), create_function(V)
         previous.interpolate(gaussian)
         F = load(V, (u - previous) / 0.01 + u**3 - u)
         problem = gofd.NonlinearProblem(gofd.FractionalLaplacian(V, 0.5), F, u)

@@ -79,6 +79,7 @@ def test_apply_gives_the_image_of_a_gaussian(spacing):
 @pytest.mark.parametrize("scheme", ["linear", "corrected"])
 @pytest.mark.parametrize(("dim", "h"), [(1, 0.1), (2, 0.2), (3, 0.5)])
 @pytest.mark.parametrize(("shift", "scale"), [(1e4, 1), (0, 1e-9), (5e9, 1e6)])
+@pytest.mark.serial
 def test_invariance_under_translation_and_scaling(dim, h, shift, scale, scheme):
     x, cells = meshes.ball_arrays(dim, h)
 
@@ -95,6 +96,7 @@ def test_invariance_under_translation_and_scaling(dim, h, shift, scale, scheme):
         np.testing.assert_allclose(actual, expected, atol=1e-6)
 
 
+@pytest.mark.serial
 def test_limits_are_the_identity_and_the_laplacian():
     V = p1(meshes.box(2, 6))
     # On its own vertices, the five-point stencil is this mesh's stiffness matrix.

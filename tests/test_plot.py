@@ -23,7 +23,8 @@ def test_picture_shows_the_field_on_the_whole_domain(dim, power, shared_path):
         corners = np.array([path.vertices[:3] for path in ax.collections[0].get_paths()])
         assert abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(1)
         expected = ((corners @ [1, 2] + 2 * (dim == 3)) ** power).mean(axis=1)
-        tolerance = (1e-12, 1e-12, 1e-3, 1.4)[dim * (power - 1)]  # Pieces interpolate linearly.
+        # The pieces interpolate linearly; the square's values reach 25.
+        tolerance = (1e-12, 1e-12, 1e-3, 0.05)[dim * (power - 1)]
         np.testing.assert_allclose(ax.collections[0].get_array(), expected, atol=tolerance)
 
 

@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from meshes import WORLD, p1
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd import machine
+from dolfinx_gofd.support import machine
 
 
 @pytest.fixture

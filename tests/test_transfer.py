@@ -26,6 +26,7 @@ def test_points_on_facets_count_once(dim):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.serial
 def test_lemma_and_theorem_of_the_paper(dim):
     V = p1(meshes.jittered_box(dim, 5 - dim, seed=dim))
     op = gofd.FractionalLaplacian(V, 0.5, spacing="guaranteed")

@@ -13,8 +13,8 @@ from dolfinx_gofd.adapt.geometry import (
     find_neighbours,
     mean_at_vertices,
 )
-from dolfinx_gofd.adapt.sliding import Constraints
-from dolfinx_gofd.ownership import Owner
+from dolfinx_gofd.adapt.sliding import BoundaryMotion
+from dolfinx_gofd.support.ownership import Owner
 
 # The flow is at rest once a long step lowers the energy by less than this share.
 _AT_REST = 1e-4
@@ -57,7 +57,7 @@ def integrate_flow(
     """
     gradients, volumes = basis_gradients(x, cells)
     neighbours = find_neighbours(cells)
-    boundary = Constraints(x, cells, gradients, neighbours, slide, pinned)
+    boundary = BoundaryMotion(x, cells, gradients, neighbours, slide, pinned)
     locator = Locator(x, cells, gradients, neighbours)
     # The slope of the piecewise linear metric jumps just where the vertices start: average it.
     slopes = np.einsum("cka,ckij->caij", gradients, metric[cells])

@@ -2,13 +2,13 @@
 
 import math
 
-import numba
 import numpy as np
 
-from dolfinx_gofd.overlay.simplices import barycentric_gradients
+from dolfinx_gofd.geometry.measures import barycentric_gradients
+from dolfinx_gofd.support.jit import compiled
 
 
-@numba.njit(cache=True, error_model="numpy")
+@compiled()
 def basis_gradients(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric gradients, shape ``(cells, d + 1, d)``, and signed volumes."""
     dim = x.shape[1]
@@ -84,7 +84,7 @@ class Locator:
         return found, weights / weights.sum(axis=1, keepdims=True)
 
 
-@numba.njit(cache=True)
+@compiled()
 def _walk(
     origins: np.ndarray,
     gradients: np.ndarray,

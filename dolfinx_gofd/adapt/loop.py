@@ -10,15 +10,16 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_gofd import checks
-from dolfinx_gofd.adapt.move import carry, move_mesh, require_flow_arguments
-from dolfinx_gofd.assembly import assemble_vector, assign, compile_form, create_function
+from dolfinx_gofd.adapt.move import carry, move_vertices, require_flow_arguments
+from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.operator import FractionalLaplacian
-from dolfinx_gofd.overlay.simplices import Simplices
-from dolfinx_gofd.overlay.spacing import height_quantile, spacing_for_points
-from dolfinx_gofd.parallel import log
+from dolfinx_gofd.schemes.scheme import Source
+from dolfinx_gofd.schemes.spacing import height_quantile, spacing_for_points
 from dolfinx_gofd.solvers.linear import LinearProblem
-from dolfinx_gofd.solvers.load import Source
+from dolfinx_gofd.support.arguments import require_count
+from dolfinx_gofd.support.assembly import assemble_vector, assign, compile_form, create_function
+from dolfinx_gofd.support.parallel import log
+from dolfinx_gofd.support.values import is_scalar
 
 # By dimension: the spacing is at most this multiple of the median height of the cells at the
 # boundary. In 1D a fine grid is cheap, and its error does not average out along the boundary.
@@ -96,18 +97,20 @@ def solve_adaptive(
         fft: As for ``FractionalLaplacian``.
         petsc_options: As for ``LinearProblem``.
     """
-    checks.require_count("rounds", rounds, 1)
+    require_count("rounds", rounds, 1)
     require_flow_arguments(boundary, tau, end_time)
     options = {"ksp_initial_guess_nonzero": True, **(petsc_options or {})}
     u, source, length = None, f, spacing
+    first = current = Simplices(V)
     history: list[Round] = []
     for number in range(1, rounds + 1):
-        start, W = time.perf_counter(), V
+        start = time.perf_counter()
         if u is not None:
-            msh = move_mesh(u, boundary=boundary, regions=regions, tau=tau, end_time=end_time)
-            W = fem.functionspace(msh, V.ufl_element())
-            u, source = carry(u, W), _carry_source(f, V, W)
-            length = _adapted_spacing(Simplices(W)) if spacing == "auto" else spacing
+            msh = move_vertices(current, u, boundary, regions, end_time / tau)
+            old, current = current, Simplices(fem.functionspace(msh, V.ufl_element()))
+            u, source = carry(u, old, current), _carry_source(f, first, current)
+            length = _adapted_spacing(current) if spacing == "auto" else spacing
+        W = current.V
         with (
             FractionalLaplacian(W, s, spacing=length, fft=fft) as op,
             LinearProblem(
@@ -130,21 +133,24 @@ def _count_cells(msh: mesh.Mesh) -> int:
 def _adapted_spacing(simplices: Simplices) -> float:
     """A spacing at which the grid's first-order error keeps up with the mesh's second order."""
     dim, cells = simplices.dim, _count_cells(simplices.V.mesh)
-    outer = simplices.on_boundary[simplices.cells].any(axis=1)
-    layer = _LAYER_FACTOR[dim] * height_quantile(simplices, 0.5, outer)
-    square = spacing_for_points(simplices, cells**2 / _SQUARE_FACTOR**dim)
-    affordable = spacing_for_points(simplices, max(_POINTS_PER_CELL * cells, _AFFORDABLE_POINTS))
+    outer = simplices.on_boundary[simplices.of_cells].any(axis=1)
+    layer = _LAYER_FACTOR[dim] * height_quantile(simplices.cells, 0.5, outer)
+    square = spacing_for_points(simplices.cells, cells**2 / _SQUARE_FACTOR**dim)
+    affordable = spacing_for_points(
+        simplices.cells, max(_POINTS_PER_CELL * cells, _AFFORDABLE_POINTS)
+    )
     spacing = max(min(layer, square), affordable)
     if dim > 1:
         return spacing
     # Ending on the interval's ends removes most of the grid's error, and its dependence on luck.
-    length = float(np.ptp(simplices.bounds(simplices.in_plane(simplices.x))))
+    length = float(np.ptp(simplices.cells.bounds(simplices.cells.in_plane(simplices.x))))
     return length / math.ceil(length / spacing - 1e-6)
 
 
-def _carry_source(f: Source, V: fem.FunctionSpace, W: fem.FunctionSpace) -> Source:
-    """The source, which was given on the mesh of ``V``, on that of ``W``."""
-    if checks.is_scalar(f) or not isinstance(f, ufl.core.expr.Expr):
+def _carry_source(f: Source, old: Simplices, new: Simplices) -> Source:
+    """The source, which was given on the old mesh, on the new one."""
+    V, W = old.V, new.V
+    if is_scalar(f) or not isinstance(f, ufl.core.expr.Expr):
         return f
     mapping = {}
     for quantity in ufl.algorithms.extract_type(f, ufl.classes.GeometricQuantity):
@@ -161,5 +167,5 @@ def _carry_source(f: Source, V: fem.FunctionSpace, W: fem.FunctionSpace) -> Sour
             forms = (ufl.inner(g, ufl.TestFunction(V)) * ufl.dx for g in (function, 1.0))
             moments, volumes = (assemble_vector(compile_form(form, V.mesh)) for form in forms)
             assign(nodal, moments / volumes)
-        mapping[function] = carry(nodal, W)
+        mapping[function] = carry(nodal, old, new)
     return ufl.replace(f, mapping)

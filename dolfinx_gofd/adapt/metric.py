@@ -1,7 +1,6 @@
 """The metric that is optimal for the L2 error of linear interpolation."""
 
 import numpy as np
-from scipy import optimize
 
 
 def absolute(hessians: np.ndarray) -> np.ndarray:
@@ -16,6 +15,8 @@ def compute_metric(curvatures: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     α solves Σ |K| det(1 + |H_K| / α)^(2/(d+4)) = 2 |Ω|, which lets half of the cells follow
     the curvature. Without any curvature the metric is the identity.
     """
+    from scipy import optimize  # Slow to import, and most programs never move a mesh.
+
     dim = curvatures.shape[1]
     values, vectors = np.linalg.eigh(curvatures)
     if not values.max() > 0:

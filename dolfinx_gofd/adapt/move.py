@@ -5,7 +5,6 @@ import ufl
 from dolfinx import fem, mesh
 from scipy.spatial import KDTree
 
-from dolfinx_gofd import checks
 from dolfinx_gofd.adapt.flow import integrate_flow
 from dolfinx_gofd.adapt.geometry import (
     Locator,
@@ -15,10 +14,12 @@ from dolfinx_gofd.adapt.geometry import (
 )
 from dolfinx_gofd.adapt.hessian import recover_hessians
 from dolfinx_gofd.adapt.metric import absolute, compute_metric
-from dolfinx_gofd.assembly import assign, create_function
-from dolfinx_gofd.overlay.simplices import Simplices
-from dolfinx_gofd.parallel import errors_shared, log
-from dolfinx_gofd.timing import timer
+from dolfinx_gofd.geometry.simplices import Simplices
+from dolfinx_gofd.support.arguments import require_choice, require_positive
+from dolfinx_gofd.support.assembly import assign, create_function
+from dolfinx_gofd.support.parallel import errors_shared, log
+from dolfinx_gofd.support.timing import timer
+from dolfinx_gofd.support.values import require_finite
 
 
 def move_mesh(
@@ -45,8 +46,18 @@ def move_mesh(
     require_flow_arguments(boundary, tau, end_time)
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
-    simplices = Simplices(u.function_space)
-    checks.require_finite(simplices.comm, "u", u.x.array[: simplices.owned])
+    return move_vertices(Simplices(u.function_space), u, boundary, regions, end_time / tau)
+
+
+def move_vertices(
+    simplices: Simplices,
+    u: fem.Function,
+    boundary: str,
+    regions: mesh.MeshTags | None,
+    duration: float,
+) -> mesh.Mesh:
+    """``move_mesh`` for checked arguments, with the end time in units of τ. Collective."""
+    require_finite(simplices.comm, "u", u.x.array[: simplices.owned])
     with timer("mesh movement"):
         whole = _WholeMesh(simplices)
         values, moves = whole.gather(u.x.array), None
@@ -55,10 +66,8 @@ def move_mesh(
             if simplices.comm.rank == 0:
                 metric = _fit_metric(whole.x, whole.cells, values, whole.rounding)
                 slide = boundary == "slide"
-                x, energies = integrate_flow(
-                    whole.x, whole.cells, metric, end_time / tau, slide, pinned
-                )
-                moves = (x - whole.x) * whole.length @ simplices.axes
+                x, energies = integrate_flow(whole.x, whole.cells, metric, duration, slide, pinned)
+                moves = (x - whole.x) * whole.length @ simplices.cells.axes
                 log(
                     simplices.comm,
                     f"Moved the mesh in {len(energies) - 1} steps; its energy fell by "
@@ -69,22 +78,21 @@ def move_mesh(
 
 def require_flow_arguments(boundary: str, tau: float, end_time: float) -> None:
     """Raise unless these are valid arguments of ``move_mesh``."""
-    checks.require_choice("boundary", boundary, ("fixed", "slide"))
-    checks.require_positive("tau", tau)
-    checks.require_positive("end_time", end_time)
+    require_choice("boundary", boundary, ("fixed", "slide"))
+    require_positive("tau", tau)
+    require_positive("end_time", end_time)
 
 
-def carry(u: fem.Function, V: fem.FunctionSpace) -> fem.Function:
+def carry(u: fem.Function, old: Simplices, new: Simplices) -> fem.Function:
     """A P1 Function, interpolated into the P1 space of a moved copy of its mesh. Collective."""
-    old, new = Simplices(u.function_space), Simplices(V)
     whole = _WholeMesh(old)
-    values, points = whole.gather(u.x.array), whole.gather(old.in_plane(new.x) / whole.length)
+    values, points = whole.gather(u.x.array), whole.gather(old.cells.in_plane(new.x) / whole.length)
     if old.comm.rank == 0:
         x, cells = whole.x, whole.cells
         locator = Locator(x, cells, basis_gradients(x, cells)[0], find_neighbours(cells))
         homes, weights = locator.locate(points, locator.cell_of_vertex[KDTree(x).query(points)[1]])
         values = (weights * values[cells[homes]]).sum(axis=1)
-    result = create_function(V, u.name)
+    result = create_function(new.V, u.name)
     assign(result, whole.scatter(values)[: new.owned])
     return result
 
@@ -103,7 +111,7 @@ def _between_regions(simplices: Simplices, regions: mesh.MeshTags | None) -> np.
     labels = np.zeros(cells.size_local + cells.num_ghosts)
     labels[regions.indices] = 1 + np.searchsorted(tags, regions.values)
     count, total, squares = (
-        simplices.sum_at_vertices(simplices.cells, labels[: cells.size_local, None] ** power)
+        simplices.sum_at(simplices.of_cells, labels[: cells.size_local, None] ** power)
         for power in range(3)
     )
     return count * squares > total**2  # The labels' variance is positive.
@@ -127,15 +135,15 @@ class _WholeMesh:
 
     def __init__(self, simplices: Simplices) -> None:
         self._simplices, comm = simplices, simplices.comm
-        x = simplices.in_plane(simplices.x)
+        x = simplices.cells.in_plane(simplices.x)
         # Rounding of the coordinates shows in the values of an interpolated function.
-        lower, upper = simplices.bounds(simplices.x)
-        self.rounding = simplices.rounding * max(
+        lower, upper = simplices.cells.bounds(simplices.x)
+        self.rounding = simplices.cells.rounding * max(
             np.abs([lower, upper]).max() / np.max(upper - lower), 1
         )
         self._order: np.ndarray | slice = slice(None)
         x = self.gather(x)
-        cells = comm.gather(simplices.numbers[simplices.cells])
+        cells = comm.gather(simplices.numbers[simplices.of_cells])
         self.length = 1.0
         if cells is not None:
             self._order = order = np.lexsort(x.T)

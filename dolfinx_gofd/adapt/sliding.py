@@ -10,7 +10,7 @@ _SHARP = np.radians(15)
 _ISOLATED = 10
 
 
-class Constraints:
+class BoundaryMotion:
     """The constraints on the vertices of a mesh.
 
     Args:

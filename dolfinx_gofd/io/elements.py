@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_gofd.overlay.simplices import flatness_tolerance
+from dolfinx_gofd.geometry.cells import flatness_tolerance
 
 _DIMENSIONS = {"point": 0, "line": 1, "triangle": 2, "quadrilateral": 2}
 

@@ -12,8 +12,8 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx_gofd.io.elements import CleanMesh, clean
 from dolfinx_gofd.io.msh import read_msh
 from dolfinx_gofd.io.xdmf import read_xdmf
-from dolfinx_gofd.parallel import errors_shared, log
-from dolfinx_gofd.timing import timer
+from dolfinx_gofd.support.parallel import errors_shared, log
+from dolfinx_gofd.support.timing import timer
 
 _TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 

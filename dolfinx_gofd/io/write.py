@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from dolfinx import fem, io
 
-from dolfinx_gofd.parallel import errors_shared
+from dolfinx_gofd.support.parallel import errors_shared
 
 
 def require_writable(path: Path) -> None:

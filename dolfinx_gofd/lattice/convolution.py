@@ -1,4 +1,4 @@
-"""The product of the Toeplitz matrix A_FD with a grid vector, by FFT.
+"""The product of a symmetric Toeplitz matrix with a grid vector, by FFT.
 
 The grid is a set of lines along its last axis, and the product has three stages:
 
@@ -12,18 +12,21 @@ in stages 1 and 3 and a range of frequencies in stage 2, and the transposes are 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 from mpi4py import MPI
 
-import numba
 import numpy as np
 from scipy import fft
 
 from dolfinx_gofd.lattice.grid import slab_offsets, split_evenly
-from dolfinx_gofd.lattice.stencil import compute_symbol
+from dolfinx_gofd.support.jit import compiled
+
+# The type-1 cosine transform of a block of entries of the given shape, for a slice of the
+# frequencies along the first axis.
+type Symbol = Callable[[Sequence[int], slice], np.ndarray]
 
 _BLOCK_BYTES = 2**19
 _MESSAGE_BYTES = 2**16
@@ -31,10 +34,10 @@ _POINTS_PER_THREAD = 2**16
 
 
 class Convolution:
-    """Applies A_FD to vectors that are divided among ranks as ``slab_offsets`` says.
+    """Applies the matrix to vectors that are divided among ranks as ``slab_offsets`` says.
 
     Args:
-        s: The fractional order.
+        symbol: The matrix, as the cosine transform of its entries.
         shape: The grid's shape.
         comm: The ranks that hold the slabs.
         distributed: Whether the ranks share the transforms, or each gathers the whole grid.
@@ -43,7 +46,12 @@ class Convolution:
     """
 
     def __init__(
-        self, s: float, shape: tuple[int, ...], comm: MPI.Comm, distributed: bool, threads: int = 1
+        self,
+        symbol: Symbol,
+        shape: tuple[int, ...],
+        comm: MPI.Comm,
+        distributed: bool,
+        threads: int = 1,
     ) -> None:
         self._comm = comm
         self._offsets = slab_offsets(shape, comm.size)
@@ -57,7 +65,7 @@ class Convolution:
         self._lines = slab_offsets(shape, self._team.size) // self._length
         self._frequencies = split_evenly(self._period // 2 + 1, self._team.size)
         own = slice(*self._frequencies[self._team.rank : self._team.rank + 2])
-        self._symbol = compute_symbol(s, [n // 2 + 1 for n in (self._period, *periods)], own)
+        self._symbol = symbol([n // 2 + 1 for n in (self._period, *periods)], own)
         if len(shape) == 1:
             return
 
@@ -75,7 +83,7 @@ class Convolution:
             self._by_frequency = np.empty(len(self._symbol) * self._round * comm.size, complex)
 
     def apply(self, x: np.ndarray, y: np.ndarray) -> None:
-        """Set ``y`` to A_FD ``x``. Both are this rank's slab, flat, and may be one. Collective."""
+        """Set ``y`` to the product with ``x``. Both are flat slabs, and may be one. Collective."""
         if np.iscomplexobj(x):
             for part, result in ((x.real, y.real), (x.imag, y.imag)):
                 values = np.array(part, dtype=float)
@@ -201,14 +209,14 @@ def _transform_in_place(transform: Callable, values: np.ndarray, axis: int) -> N
         values[:] = result
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _multiply_by_even_symbol(work: np.ndarray, symbol: np.ndarray) -> None:
     """Multiply planes by a symbol of which only the non-negative frequencies are stored."""
     planes, rows, columns = work.shape
     half = symbol.shape[2]
     for k in range(planes):
         for i in range(rows):
-            line, factors = work[k, i], symbol[k, min(i, rows - i)]
+            line, factors = work[k, i], symbol[k, i if 2 * i < rows else rows - i]
             for j in range(half):
                 line[j] = complex(line[j].real * factors[j], line[j].imag * factors[j])
             for j in range(half, columns):

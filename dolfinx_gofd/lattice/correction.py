@@ -8,11 +8,12 @@ at a point δ spacings inside the boundary, once its diagonal gains
 
 import math
 
-import numba
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
-from dolfinx_gofd.lattice.stencil import compute_stencil, compute_stencil_1d, kernel_constant
+from dolfinx_gofd.lattice.kernels import kernel_constant
+from dolfinx_gofd.lattice.stencil import compute_stencil, compute_stencil_1d
+from dolfinx_gofd.support.jit import compiled
 
 # By dimension: the depth, in spacings, to which c is applied, and the radius of the lattice sum.
 DEPTH = {2: 6.0, 3: 2.0}
@@ -45,6 +46,8 @@ def compute_correction(s: float, depths: np.ndarray, normals: np.ndarray) -> np.
 
 def compute_correction_1d(s: float, first_depth: float, count: int) -> np.ndarray:
     """C at the depths ``first_depth``, ``first_depth + 1``, ... from one end of an interval."""
+    from scipy import signal  # Slow to import.
+
     radius = max(2 * count, 4096)
     stencil = compute_stencil_1d(s, radius + 1)
     depths = max(first_depth, _LEAST_DEPTH) + np.arange(count + radius)
@@ -61,7 +64,7 @@ def _window(r: np.ndarray) -> np.ndarray:
     return 1 - t**3 * (10 - 15 * t + 6 * t**2)
 
 
-@numba.njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _lattice_sums(
     s: float, depths: np.ndarray, normals: np.ndarray, offsets: np.ndarray, terms: np.ndarray
 ) -> np.ndarray:

@@ -2,8 +2,9 @@
 
 import math
 
-import numba
 import numpy as np
+
+from dolfinx_gofd.support.jit import compiled
 
 type Point = tuple[float, float, float]
 
@@ -34,7 +35,7 @@ def measure_depths(
     return points, distances, directions[:, :dim]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _walk(
     corners: np.ndarray, normals: np.ndarray, nearest: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,7 +68,7 @@ def _walk(
     return points, distances, directions
 
 
-@numba.njit(cache=True)
+@compiled()
 def _from_triangle(p: Point, a: Point, b: Point, c: Point, n: Point) -> Point:
     """The vector to ``p`` from the closest point of a triangle with unit normal ``n``."""
     sides = (_side(p, a, b, n), _side(p, b, c, n), _side(p, c, a, n))
@@ -81,14 +82,14 @@ def _from_triangle(p: Point, a: Point, b: Point, c: Point, n: Point) -> Point:
     return best
 
 
-@numba.njit(cache=True)
+@compiled()
 def _from_segment(p: Point, a: Point, b: Point) -> Point:
     edge, gap = _minus(b, a), _minus(p, a)
     t = min(max(_dot(gap, edge) / max(_dot(edge, edge), 1e-300), 0.0), 1.0)
     return gap[0] - t * edge[0], gap[1] - t * edge[1], gap[2] - t * edge[2]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _side(p: Point, a: Point, b: Point, n: Point) -> float:
     e, g = _minus(b, a), _minus(p, a)
     return _dot(
@@ -96,16 +97,16 @@ def _side(p: Point, a: Point, b: Point, n: Point) -> float:
     )
 
 
-@numba.njit(cache=True)
+@compiled()
 def _row(v: np.ndarray) -> Point:
     return v[0], v[1], v[2]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _minus(a: Point, b: Point) -> Point:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@numba.njit(cache=True)
+@compiled()
 def _dot(a: Point, b: Point) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 
@@ -67,3 +69,13 @@ def split_evenly(count: int, parts: int) -> np.ndarray:
 def slab_offsets(shape: tuple[int, ...], ranks: int) -> np.ndarray:
     """The first point of each rank's slab, cut across the first axis, then the point count."""
     return split_evenly(shape[0], ranks) * math.prod(shape[1:])
+
+
+def slab_planes(shape: tuple[int, ...], comm: MPI.Comm) -> range:
+    """The indices along the first axis of this rank's slab."""
+    return range(*split_evenly(shape[0], comm.size)[comm.rank :][:2])
+
+
+def slab_points(shape: tuple[int, ...], comm: MPI.Comm) -> range:
+    """The numbers of the points of this rank's slab."""
+    return range(*slab_offsets(shape, comm.size)[comm.rank :][:2])

@@ -1,21 +1,29 @@
-"""Explicit pieces of A_FD: its nearest-neighbour part, and its energy on small patches."""
+"""Pieces of a Toeplitz matrix T: its nearest-neighbour part, and its energy on small patches."""
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 
-import numba
 import numpy as np
 
-from dolfinx_gofd.lattice.stencil import compute_stencil
+from dolfinx_gofd.support.jit import compiled
+
+# The entries of T at the non-negative offsets below a shape.
+type Stencil = Callable[[Sequence[int]], np.ndarray]
 
 
 def truncated_rows(
-    s: float, shape: tuple[int, ...], pattern: str, slab: range, rows: np.ndarray, index_type: type
+    stencil: Stencil,
+    shape: tuple[int, ...],
+    pattern: str,
+    slab: range,
+    rows: np.ndarray,
+    index_type: type,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """CSR arrays of the entries of A_FD that couple neighbouring points.
+    """CSR arrays of the entries of T that couple neighbouring points.
 
     Args:
-        s: The fractional order.
+        stencil: The entries.
         shape: The grid's shape.
         pattern: ``"box"`` for all 3^d neighbours, or ``"star"`` for the 2d + 1 along the axes.
         slab: The numbers of the slab's points, which have a row each.
@@ -25,7 +33,7 @@ def truncated_rows(
     offsets = np.array(list(itertools.product((-1, 0, 1), repeat=len(shape))))
     if pattern == "star":
         offsets = offsets[np.abs(offsets).sum(axis=1) <= 1]
-    entries = compute_stencil(s, (2,) * len(shape))[tuple(np.abs(offsets).T)]
+    entries = stencil((2,) * len(shape))[tuple(np.abs(offsets).T)]
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
     points = slab.start + rows
@@ -41,24 +49,33 @@ def truncated_rows(
 
 
 def patch_energies(
-    s: float, shape: tuple[int, ...], starts: np.ndarray, points: np.ndarray, values: np.ndarray
+    stencil: Stencil,
+    shape: tuple[int, ...],
+    starts: np.ndarray,
+    points: np.ndarray,
+    values: np.ndarray,
 ) -> np.ndarray:
-    """wᵀ A_FD w for each sparse grid vector w, given as CSR rows. Quadratic in their lengths."""
+    """wᵀ T w for each sparse grid vector w, given as CSR rows. Quadratic in their lengths."""
     if not len(points):
         return np.zeros(len(starts) - 1)
     indices = np.zeros((len(points), 3), np.int32)
     indices[:, : len(shape)] = np.transpose(np.unravel_index(points, shape))
     used = starts[:-1][np.diff(starts) > 0]
     widths = (np.maximum.reduceat(indices, used) - np.minimum.reduceat(indices, used)).max(axis=0)
-    stencil = compute_stencil(s, widths[: len(shape)] + 1).reshape(widths + 1)
-    return _quadratic_forms(stencil, starts, indices, values)
-
-
-@numba.njit(cache=True)
-def _quadratic_forms(
-    stencil: np.ndarray, starts: np.ndarray, indices: np.ndarray, values: np.ndarray
-) -> np.ndarray:
+    entries = stencil(widths[: len(shape)] + 1).reshape(widths + 1)
     energies = np.zeros(len(starts) - 1)
+    _add_quadratic_forms(entries, starts, indices, values, energies)
+    return energies
+
+
+@compiled()
+def _add_quadratic_forms(
+    stencil: np.ndarray,
+    starts: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    energies: np.ndarray,
+) -> None:
     for row in range(len(energies)):
         for m in range(starts[row], starts[row + 1]):
             i, j, k = indices[m]
@@ -69,4 +86,3 @@ def _quadratic_forms(
                     * values[n]
                 )
             energies[row] += 2 * values[m] * total
-    return energies

@@ -61,11 +61,6 @@ def compute_symbol(s: float, shape: Sequence[int], first: slice = slice(None)) -
     return _sum_products(weights, [(1 - deficit, deficit) for deficit in deficits])
 
 
-def kernel_constant(dim: int, s: float) -> float:
-    """C(d, s) of the singular integral. Far from the origin, T_p ≈ -C |p|^(-d-2s)."""
-    return s * 4**s * math.gamma(dim / 2 + s) / (math.pi ** (dim / 2) * math.gamma(1 - s))
-
-
 def _heat_factors(s: float, dim: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Quadrature weights, and g_p and δ_p0 - g_p with a row per time and a column per p."""
     last = 2 * math.log(size) - math.log(_ROUNDING) / (dim / 2 + s)

@@ -6,14 +6,14 @@ from the boxes' common centre.
 """
 
 import itertools
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from dolfinx_gofd.lattice.stencil import kernel_constant
+from dolfinx_gofd.lattice.kernels import Kernel
 
 # By dimension: Chebyshev points along an axis, and nodes along a ray and across a face.
 _TARGETS = {1: 12, 2: 8, 3: 5}
@@ -25,7 +25,7 @@ class TailRule:
     """A quadrature over all space outside a box, along rays through its faces.
 
     Args:
-        s: The fractional order.
+        kernel: The kernel.
         shape: The inner box's shape.
         margin: How many points the outer box adds on each side.
         variant: 0 or 1. The two share no node, so their difference estimates the error.
@@ -38,10 +38,10 @@ class TailRule:
     """
 
     def __init__(
-        self, s: float, shape: tuple[int, ...], margin: int, variant: int, share: slice
+        self, kernel: Kernel, shape: tuple[int, ...], margin: int, variant: int, share: slice
     ) -> None:
         dim = len(shape)
-        self._shape, self._power = shape, -dim - 2 * s
+        self._shape, self._density = shape, partial(kernel.density, dim)
         self._count = _TARGETS[dim] + variant
         half = np.array(shape) / 2 + margin
 
@@ -49,7 +49,7 @@ class TailRule:
         length = 14.0 - 2 * variant
         xi, weights = special.roots_sh_legendre(_RAY_NODES[dim] + 3 * variant)
         t = np.exp(length * np.append(xi**2, 1))
-        along = np.append(2 * length * xi * weights, 1 / (2 * s)) * t**dim
+        along = np.append(2 * length * xi * weights, 1 / (2 * kernel.s)) * t**dim
 
         across, weights = special.roots_legendre(_FACE_NODES[dim] + 2 * variant)
         face = np.array(list(itertools.product(across, repeat=dim - 1)))
@@ -57,9 +57,8 @@ class TailRule:
         faces = [np.insert(face, axis, side, axis=1) for axis in range(dim) for side in (-1, 1)]
         self.nodes = np.multiply.outer(t, half * np.vstack(faces)).reshape(-1, dim)[share]
         self.stretches = np.repeat(t, len(faces) * len(face))[share]
-        self._weights = kernel_constant(dim, s) * np.outer(along, np.tile(areas, 2 * dim)).ravel()
-        self._weights = self._weights[share]
-        self.far_weights = self._weights * np.linalg.norm(self.nodes, axis=1) ** self._power
+        self._weights = np.outer(along, np.tile(areas, 2 * dim)).ravel()[share]
+        self.far_weights = self._weights * self._density(np.linalg.norm(self.nodes, axis=1))
 
     def integrate(self, values: np.ndarray) -> np.ndarray:
         """This rank's share of the effect at the Chebyshev points, for data at ``nodes``."""
@@ -67,16 +66,17 @@ class TailRule:
         used = np.flatnonzero(values)
         nodes, terms = self.nodes[used], self._weights[used] * values[used]
         effect = [
-            -(cdist([target], nodes)[0] ** self._power) @ terms
-            for target in itertools.product(*axes)
+            -self._density(cdist([target], nodes)[0]) @ terms for target in itertools.product(*axes)
         ]
         return np.reshape(effect, (self._count,) * len(axes))
 
-    def interpolate(self, effect: np.ndarray, planes: slice) -> np.ndarray:
+    def interpolate(self, effect: np.ndarray, planes: range) -> np.ndarray:
         """The effect at the points of a slab of the inner box, flat."""
         degree = self._count - 1
         inverse = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(self._count), degree))
         for axis, n in enumerate(self._shape):
-            x = np.linspace(-1, 1, n)[planes if axis == 0 else slice(None)]
+            x = np.linspace(-1, 1, n)[
+                slice(planes.start, planes.stop) if axis == 0 else slice(None)
+            ]
             effect = np.tensordot(effect, chebyshev.chebvander(x, degree) @ inverse, (0, 1))
         return effect.ravel()

@@ -1,31 +1,26 @@
 """The lowest eigenvalues of the fractional Laplacian, with an optional potential."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd import checks, linalg
-from dolfinx_gofd.assembly import assemble_matrix, assign, compile_form, create_function
-from dolfinx_gofd.linalg import multiply
-from dolfinx_gofd.operator import FractionalLaplacian, parts_of
-from dolfinx_gofd.options import ScopedOptions
-from dolfinx_gofd.ownership import Owner, require_alive
-from dolfinx_gofd.shell import create_shell, make_shell_preconditioner
-from dolfinx_gofd.solvers.grid_forms import (
-    GridQuadrature,
-    is_zero_order,
-    require_zero_order,
-    zero_order_part,
-)
-from dolfinx_gofd.solvers.krylov import ConvergenceError, run_to_the_end
+from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
+from dolfinx_gofd.solvers.convergence import ConvergenceError, run_to_the_end
+from dolfinx_gofd.solvers.pencil import Pencil
 from dolfinx_gofd.solvers.system import System
-from dolfinx_gofd.timing import timer
+from dolfinx_gofd.support.arguments import require_count
+from dolfinx_gofd.support.assembly import assemble_matrix, assign, compile_form, create_function
+from dolfinx_gofd.support.expressions import is_empty, require_form
+from dolfinx_gofd.support.linalg import multiply
+from dolfinx_gofd.support.options import ScopedOptions
+from dolfinx_gofd.support.ownership import Owner, require_alive
+from dolfinx_gofd.support.shell import make_shell_preconditioner
+from dolfinx_gofd.support.timing import timer
 
 if TYPE_CHECKING:
     from slepc4py import SLEPc
@@ -62,32 +57,23 @@ class EigenProblem(Owner):
 
         super().__init__()
         self._op, self._k = op, k
-        self._parts = parts = parts_of(op)
-        checks.require_count("k", k, 1)
-        unknowns = parts.comm.allreduce(int((~parts.fixed).sum()))
-        interior = parts.comm.allreduce(
-            int((~parts.simplices.on_boundary)[: len(parts.fixed)].sum())
-        )
+        self._scheme = scheme = scheme_of(op)
+        require_count("k", k, 1)
+        unknowns = scheme.comm.allreduce(int((~scheme.fixed).sum()))
+        interior = scheme.comm.allreduce(int((~scheme.dofs.on_boundary)[: scheme.dofs.owned].sum()))
         if k > interior:
             raise ValueError(f"k = {k}, but the mesh has {interior} interior vertices. Refine it.")
-        self._quadrature = quadrature = self._own(GridQuadrature(parts))
-        self._potential = self._others = None
-        if a is not None and not checks.is_empty(a):
-            checks.require_form("a", a, 2, parts.V)
-            if parts.weight:
-                require_zero_order("a", a)
-            potential = zero_order_part(a)
-            if not potential.empty():
-                self._potential = quadrature.compile(potential)
-            if not is_zero_order(a):
-                self._others = compile_form(a if potential.empty() else a - potential, parts.V.mesh)
+        self._potential = None
+        if a is not None and not is_empty(a):
+            require_form("a", a, 2, scheme.V)
+            self._potential = scheme.create_potential(a)
 
         self._options = ScopedOptions(petsc_options_prefix, petsc_options)
-        self._system = self._own(System(parts, preconditioner, self._options))
-        self._mass = self._own(quadrature.create_mass())
-        self._factors: list[fem.Function] = []
+        self._system = self._own(System(scheme, preconditioner, self._options))
+        self._mass = self._own(scheme.create_mass())
+        self._expressions: list[ufl.core.expr.Expr] = []
 
-        self._eps = eps = self._own(SLEPc.EPS().create(parts.comm))
+        self._eps = eps = self._own(SLEPc.EPS().create(scheme.comm))
         eps.setOptionsPrefix(self._options.prefix)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
@@ -95,12 +81,12 @@ class EigenProblem(Owner):
         eps.setTolerances(1e-7, 2000)
         # LOBPCG needs many more unknowns than vectors.
         eps.setType("lobpcg" if unknowns > max(200, 8 * k) else "lapack")
-        self._reduced = reduced = self._own(_Reduced(self._system, self._mass, ~parts.fixed, op))
-        eps.setOperators(reduced.A, reduced.B)
+        self._pencil = pencil = self._own(Pencil(self._system, self._mass, scheme))
+        eps.setOperators(pencil.A, pencil.B)
         if (self._options.chosen("eps_type") or eps.getType()) in ("lobpcg", "gd", "jd", "rqcg"):
             eps.getST().setType("precond")
-            eps.getST().setPreconditionerMat(reduced.B)
-            make_shell_preconditioner(eps.getST().getKSP().getPC(), reduced.preconditioner)
+            eps.getST().setPreconditionerMat(pencil.B)
+            make_shell_preconditioner(eps.getST().getKSP().getPC(), pencil.preconditioner)
         with self._options.active():
             eps.setFromOptions()
 
@@ -113,7 +99,7 @@ class EigenProblem(Owner):
     @property
     def expressions(self) -> list[ufl.core.expr.Expr]:
         """The last eigenfunctions in UFL, with the weight if the scheme is corrected."""
-        return [self._op.weight * factor for factor in self._factors]
+        return list(self._expressions)
 
     def solve(self) -> tuple[np.ndarray, list[fem.Function]]:
         """The ``k`` lowest eigenvalues, ascending, and new L2-orthonormal Functions.
@@ -122,9 +108,9 @@ class EigenProblem(Owner):
             ConvergenceError: The solver did not find them all.
         """
         require_alive(self)
-        parts, eps = parts_of(self._op), self._eps
+        scheme, eps = scheme_of(self._op), self._eps
         shift = self._update_system()
-        eps.setOperators(self._reduced.A, self._reduced.B)
+        eps.setOperators(self._pencil.A, self._pencil.B)
         with timer("eigenvalue solve"), self._options.active():
             self._system.krylov.ksp.setUp()
             self._system.krylov.ksp.setUpOnBlocks()
@@ -141,31 +127,29 @@ class EigenProblem(Owner):
                 f"eigenvalues in {eps.getIterationNumber()} iterations. Try another "
                 "preconditioner, or raise eps_max_it or eps_tol in petsc_options."
             )
-        values, vectors = self._reduced.eigenpairs(eps, self._k)
+        eigenvalues, vectors = self._pencil.eigenpairs(eps, self._k)
         vectors = self._orthonormalise(vectors, self._mass)
 
-        u, v = ufl.TrialFunction(parts.V), ufl.TestFunction(parts.V)
-        mass = assemble_matrix(compile_form(ufl.inner(u, v) * ufl.dx, parts.V.mesh), parts.comm)
-        nodal = vectors * parts.weight.at_vertices if parts.weight else vectors
-        functions = self._create_functions(self._orthonormalise(nodal, mass))
+        u, v = ufl.TrialFunction(scheme.V), ufl.TestFunction(scheme.V)
+        mass = assemble_matrix(compile_form(ufl.inner(u, v) * ufl.dx, scheme.V.mesh), scheme.comm)
+        functions = [create_function(scheme.V, f"mode_{i}") for i in range(self._k)]
+        for function, vector in zip(functions, vectors, strict=True):
+            scheme.write(vector, function)
+        nodal = np.array([function.x.array[: scheme.dofs.owned] for function in functions])
+        self._expressions = []
+        for function, values, vector in zip(
+            functions, self._orthonormalise(nodal, mass), vectors, strict=True
+        ):
+            factor, expression = scheme.express(function)
+            assign(factor, vector)
+            assign(function, values)
+            self._expressions.append(expression)
         mass.destroy()
-        self._factors = self._create_functions(vectors) if parts.weight else list(functions)
-        return values - shift, functions
+        return eigenvalues - shift, functions
 
     def _update_system(self) -> float:
         """Assemble the local term, shifted so that its potential is not negative."""
-        parts, local, shift = self._parts, None, 0.0
-        if self._potential is not None:
-            corners = self._quadrature.project(self._potential, bounded=True)
-            checks.require_finite(parts.comm, "a", corners)
-            shift = -parts.comm.allreduce(corners.real.min(initial=np.inf), MPI.MIN)
-            local = self._quadrature.create_mass(corners + shift)
-        if self._others is not None:
-            others = assemble_matrix(self._others, parts.comm)
-            if local is not None:
-                linalg.add_matrix(others, 1, local)
-                local.destroy()
-            local = others
+        local, shift = self._potential() if self._potential else (None, 0.0)
         self._system.update(1.0, local)
         if not self._system.symmetric:
             raise ValueError("EigenProblem needs a real, symmetric form a. Remove its other terms.")
@@ -174,67 +158,5 @@ class EigenProblem(Owner):
     def _orthonormalise(self, vectors: np.ndarray, mass: PETSc.Mat) -> np.ndarray:
         """The nearest rows that are orthonormal under ``mass``."""
         images = np.array([multiply(mass, vector) for vector in vectors])
-        values, basis = np.linalg.eigh(self._parts.comm.allreduce(vectors @ images.conj().T))
+        values, basis = np.linalg.eigh(self._scheme.comm.allreduce(vectors @ images.conj().T))
         return (basis / np.sqrt(values)) @ basis.conj().T @ vectors
-
-    def _create_functions(self, vectors: np.ndarray) -> list[fem.Function]:
-        functions = [create_function(self._parts.V, f"mode_{i}") for i in range(len(vectors))]
-        for function, vector in zip(functions, vectors, strict=True):
-            assign(function, vector)
-        return functions
-
-
-class _Reduced(Owner):
-    """The pencil without the fixed rows, scaled so that tolerances do not depend on units."""
-
-    def __init__(
-        self, system: System, mass: PETSc.Mat, free: np.ndarray, op: FractionalLaplacian
-    ) -> None:
-        super().__init__()
-        parts = parts_of(op)
-        self._comm, self._free = parts.comm, free
-        self._scale = linalg.diagonal_of(mass).real[free] ** -0.5
-        self._unit = (parts.grid.spacing * max(parts.grid.shape)) ** (-2 * parts.s)
-        rows = parts.simplices.numbers[: len(free)][free].astype(PETSc.IntType)
-        with_rows = PETSc.IS().createGeneral(rows, comm=parts.comm)
-        self.B = self._own(mass.createSubMatrix(with_rows, with_rows))
-        with_rows.destroy()
-        linalg.scale_matrix(self.B, self._scale, self._scale)
-
-        work = tuple(map(self._own, mass.createVecs()))
-        root = self._scale / np.sqrt(self._unit)
-        self.A = self._own(
-            create_shell(parts.comm, len(rows), _Wrapped(system.A.mult, free, root, work))
-        )
-        self.preconditioner = _Wrapped(system.krylov.ksp.getPC().apply, free, 1 / root, work)
-
-    def eigenpairs(self, eps: "SLEPc.EPS", count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Eigenvalues, and vectors as rows in V's layout with their largest entry positive."""
-        values, vectors = np.empty(count), np.zeros((count, len(self._free)), PETSc.ScalarType)
-        x = self.B.createVecRight()
-        for i, vector in enumerate(vectors):
-            values[i] = self._unit * eps.getEigenpair(i, x).real
-            vector[self._free] = self._scale * x.array_r
-            own = vector[np.abs(vector).argmax()] if len(vector) else 0
-            vector /= max(self._comm.allgather(own), key=abs)
-        x.destroy()
-        return values, vectors
-
-
-class _Wrapped:
-    """An action on V's layout, seen from scaled free unknowns."""
-
-    def __init__(
-        self, action: Callable, free: np.ndarray, scale: np.ndarray, work: tuple[PETSc.Vec, ...]
-    ) -> None:
-        self._action, self._rows, self._scale, self._work = (
-            action,
-            np.flatnonzero(free),
-            scale,
-            work,
-        )
-
-    def __call__(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._work[0].array[self._rows] = self._scale * x.array_r
-        self._action(*self._work)
-        y.array[:] = self._scale * self._work[1].array_r[self._rows]

@@ -9,21 +9,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd import checks
-from dolfinx_gofd.assembly import (
-    assign,
-    create_function,
-)
-from dolfinx_gofd.linalg import multiply
-from dolfinx_gofd.operator import FractionalLaplacian, parts_of
-from dolfinx_gofd.options import ScopedOptions
-from dolfinx_gofd.ownership import Owner, require_alive
-from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue
-from dolfinx_gofd.solvers.grid_forms import GridQuadrature
-from dolfinx_gofd.solvers.load import Source, create_form_load, create_source_load
-from dolfinx_gofd.solvers.local_term import LocalTerm
-from dolfinx_gofd.solvers.system import System
-from dolfinx_gofd.timing import timer
+from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
+from dolfinx_gofd.schemes.exterior import ExteriorValue, create_exterior
+from dolfinx_gofd.schemes.scheme import Source
+from dolfinx_gofd.solvers.loads import create_load, create_source
+from dolfinx_gofd.solvers.system import LocalTerm, System
+from dolfinx_gofd.support.assembly import assign, create_function
+from dolfinx_gofd.support.expressions import is_empty
+from dolfinx_gofd.support.linalg import multiply
+from dolfinx_gofd.support.options import ScopedOptions
+from dolfinx_gofd.support.ownership import Owner, require_alive
+from dolfinx_gofd.support.spaces import require_function, require_solution
+from dolfinx_gofd.support.timing import timer
+from dolfinx_gofd.support.values import require_finite, scalar_value
 
 
 class LinearProblem(Owner):
@@ -73,32 +71,30 @@ class LinearProblem(Owner):
     ) -> None:
         super().__init__()
         self._op, self._coefficient = op, coefficient
-        self._parts = parts = parts_of(op)
-        self._u = create_function(parts.V) if u is None else u
-        checks.require_solution(parts.V, self._u)
-        self._factor = create_function(parts.V, "factor") if parts.weight else self._u
-        self._quadrature = quadrature = self._own(GridQuadrature(parts))
-        self._reader = quadrature.reader
+        self._scheme = scheme = scheme_of(op)
+        self._u = create_function(scheme.V) if u is None else u
+        require_solution(scheme.V, self._u)
+        self._factor, self._expression = scheme.express(self._u)
 
-        a, L = (None if checks.is_empty(form) else form for form in (a, L))
-        self._term = None if a is None else LocalTerm(quadrature, "a", a)
-        self._loads = {"f": create_source_load(quadrature, f, a is None or bool(parts.weight))}
+        a, L = (None if is_empty(form) else form for form in (a, L))
+        self._term = None if a is None else LocalTerm(scheme, "a", a)
+        self._loads = {"f": create_source(scheme, f, beside_form=a is not None)}
         if L is not None:
-            self._loads["L"] = create_form_load(quadrature, L)
+            self._loads["L"] = create_load(scheme, L)
 
-        self._exterior = Exterior(parts, exterior, exterior_reach, exterior_far_value)
+        self._exterior = create_exterior(scheme, exterior, exterior_reach, exterior_far_value)
         self._explicit = None
         if explicit is not None:
             if not isinstance(explicit, tuple | list) or len(explicit) not in (2, 3):
                 raise TypeError("explicit must be (coefficient, Function), or that and exterior.")
             factor, w, *data = explicit
-            checks.scalar_value(parts.comm, "explicit[0]", factor)
-            checks.require_function(parts.V, w, "explicit[1]")
-            own = [Exterior(parts, g, exterior_reach, exterior_far_value) for g in data]
+            scalar_value(scheme.comm, "explicit[0]", factor)
+            require_function(scheme.V, w, "explicit[1]")
+            own = [create_exterior(scheme, g, exterior_reach, exterior_far_value) for g in data]
             self._explicit = (factor, w, own[0] if own else None)
 
         options = ScopedOptions(petsc_options_prefix, petsc_options)
-        self._system = self._own(System(parts, preconditioner, options))
+        self._system = self._own(System(scheme, preconditioner, options))
         self._x, self._b = map(self._own, self._system.A.createVecs())
         self._update_system()
 
@@ -110,7 +106,7 @@ class LinearProblem(Owner):
     @property
     def expression(self) -> ufl.core.expr.Expr:
         """The solution in UFL: ``u``, or the more accurate weight times factor if corrected."""
-        return self._op.weight * self._factor if self._parts.weight else self._u
+        return self._expression
 
     @property
     def A(self) -> PETSc.Mat:
@@ -138,43 +134,41 @@ class LinearProblem(Owner):
             ValueError: The data are not finite, or have the wrong shape.
         """
         require_alive(self)
-        parts = parts_of(self._op)
+        scheme = scheme_of(self._op)
         self._update_system()
         with timer("right-hand side"):
             load, boundary_values = self._assemble_load()
         # The known boundary values stay out of the solve, where they would distort its norms.
-        self._b.array[:] = np.where(parts.fixed, 0, load)
+        constraints = self._system.constraints
+        self._b.array[:] = constraints.fill(load)
         if self.solver.getInitialGuessNonzero():
-            guess = self._reader.try_to_read(self._u)
-            self._x.array[:] = 0 if guess is None else ~parts.fixed * guess
+            self._x.array[:] = constraints.fill(scheme.read(self._u, "u", strict=False))
         with timer("Krylov solve"):
             self._system.krylov.solve(self._b, self._x)
         self._b.array[:] += boundary_values
 
-        unknowns = np.where(parts.fixed, boundary_values, self._x.array_r)
+        unknowns = constraints.fill(self._x.array_r, boundary_values)
         assign(self._factor, unknowns)
-        if parts.weight:
-            assign(self._u, parts.weight.at_vertices * unknowns)
-            self._reader.remember(self._u, unknowns)
+        scheme.write(unknowns, self._u)
         return self._u
 
     def _update_system(self) -> None:
-        coefficient = checks.scalar_value(self._parts.comm, "coefficient", self._coefficient)
+        coefficient = scalar_value(self._scheme.comm, "coefficient", self._coefficient)
         self._system.refresh(coefficient, self._term)
 
     def _assemble_load(self) -> tuple[np.ndarray, np.ndarray]:
-        parts, system = self._parts, self._system
+        scheme, terms, constraints = self._scheme, self._system.terms, self._system.constraints
         lift = self._exterior.lift()
-        load = -system.coefficient * lift.action
-        if system.local is not None and parts.comm.allreduce(int(lift.values.any())):
-            load = load - multiply(system.local, lift.values)
+        load = -terms.coefficient * lift.action
+        if terms.local is not None and scheme.comm.allreduce(int(lift.values.any())):
+            load = load - multiply(terms.local, lift.values)
         for name, assemble in self._loads.items():
             values = assemble()
-            checks.require_finite(parts.comm, name, values[~parts.fixed])
+            require_finite(scheme.comm, name, values[constraints.free])
             load = load + values
         if self._explicit:
             factor, w, exterior = self._explicit
-            action = parts.product(~parts.fixed * self._reader.read(w, "explicit[1]", strict=False))
+            action = scheme.product(constraints.fill(scheme.read(w, "explicit[1]", strict=False)))
             action += (exterior.lift() if exterior else lift).action
-            load = load - checks.scalar_value(parts.comm, "explicit[0]", factor) * action
+            load = load - scalar_value(scheme.comm, "explicit[0]", factor) * action
         return load, lift.values

@@ -10,22 +10,24 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd import checks
-from dolfinx_gofd.assembly import (
-    assemble_vector,
-    assign,
-    compile_form,
+from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
+from dolfinx_gofd.schemes.exterior import ExteriorValue, create_exterior
+from dolfinx_gofd.schemes.scheme import Load, Scheme
+from dolfinx_gofd.schemes.zones import Lift
+from dolfinx_gofd.solvers.convergence import (
+    ConvergenceError,
+    describe_failure,
+    reason_name,
+    run_to_the_end,
 )
-from dolfinx_gofd.discretisation import Discretisation
-from dolfinx_gofd.operator import FractionalLaplacian, parts_of
-from dolfinx_gofd.options import ScopedOptions
-from dolfinx_gofd.ownership import Owner, require_alive
-from dolfinx_gofd.solvers.exterior import Exterior, ExteriorValue, Lift
-from dolfinx_gofd.solvers.grid_forms import GridQuadrature
-from dolfinx_gofd.solvers.krylov import ConvergenceError, reason_name, run_to_the_end
-from dolfinx_gofd.solvers.local_term import LocalTerm
-from dolfinx_gofd.solvers.system import System
-from dolfinx_gofd.timing import timer
+from dolfinx_gofd.solvers.system import LocalTerm, System
+from dolfinx_gofd.support.assembly import assign
+from dolfinx_gofd.support.expressions import is_empty, require_form
+from dolfinx_gofd.support.options import ScopedOptions
+from dolfinx_gofd.support.ownership import Owner, require_alive
+from dolfinx_gofd.support.spaces import require_solution
+from dolfinx_gofd.support.timing import timer
+from dolfinx_gofd.support.values import require_finite, scalar_value
 
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -66,29 +68,26 @@ class NonlinearProblem(Owner):
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        parts = parts_of(op)
-        if parts.weight:
-            raise ValueError(
-                'NonlinearProblem does not support scheme="corrected". Use scheme="linear".'
-            )
-        checks.require_solution(parts.V, u)
-        checks.require_form("F", F, 1, parts.V)
+        scheme = scheme_of(op)
+        require_solution(scheme.V, u)
+        require_form("F", F, 1, scheme.V)
+        local_residual = scheme.create_residual(F)
         if J is None:
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F, u))
-        term = None if checks.is_empty(J) else LocalTerm(GridQuadrature(parts), "J", J)
-        checks.scalar_value(parts.comm, "coefficient", coefficient)
+        term = None if is_empty(J) else LocalTerm(scheme, "J", J)
+        scalar_value(scheme.comm, "coefficient", coefficient)
         self._op, self._u, self._coefficient = op, u, coefficient
-        self._exterior = Exterior(parts, exterior, exterior_reach, exterior_far_value)
+        self._exterior = create_exterior(scheme, exterior, exterior_reach, exterior_far_value)
 
         self._options = ScopedOptions(petsc_options_prefix, petsc_options)
-        self._snes = snes = self._own(PETSc.SNES().create(parts.comm))
+        self._snes = snes = self._own(PETSc.SNES().create(scheme.comm))
         snes.setOptionsPrefix(self._options.prefix)
         # A float32 mesh gives a residual that is no more accurate than that.
-        tolerance = max(1e-8, 100 * parts.simplices.rounding)
+        tolerance = max(1e-8, 100 * scheme.cells.rounding)
         snes.setTolerances(rtol=tolerance, atol=0, stol=tolerance)
-        self._system = self._own(System(parts, preconditioner, self._options, snes.getKSP()))
+        self._system = self._own(System(scheme, preconditioner, self._options, snes.getKSP()))
         self._x, residual = map(self._own, self._system.A.createVecs())
-        self._newton = _Newton(parts, self._system, F, term, u)
+        self._newton = _Newton(scheme, self._system, local_residual, term, u)
         # Held weakly, because PETSc loses what is dropped while it cleans a SNES up.
         newton = weakref.proxy(self._newton)
         snes.setFunction(lambda *arguments: newton.residual(*arguments), residual)
@@ -117,13 +116,13 @@ class NonlinearProblem(Owner):
             ConvergenceError: The solver did not converge; ``u`` is then unchanged.
         """
         require_alive(self)
-        parts, snes, krylov = parts_of(self._op), self._snes, self._system.krylov
+        scheme, snes, krylov = scheme_of(self._op), self._snes, self._system.krylov
         saved = self._u.x.array.copy()
-        start = saved[: len(parts.fixed)]
-        checks.require_finite(parts.comm, "The initial guess u", start)
-        self._newton.coefficient = checks.scalar_value(parts.comm, "coefficient", self._coefficient)
+        start = saved[: scheme.dofs.owned]
+        require_finite(scheme.comm, "The initial guess u", start)
+        self._newton.coefficient = scalar_value(scheme.comm, "coefficient", self._coefficient)
         self._newton.lift = self._exterior.lift()
-        self._x.array[:] = np.where(parts.fixed, 0, start)
+        self._x.array[:] = self._system.constraints.fill(start)
         try:
             self._iterate()
             if (
@@ -147,7 +146,7 @@ class NonlinearProblem(Owner):
     def _describe_failure(self) -> str:
         reason = self._snes.getConvergedReason()
         if reason == _Reason.DIVERGED_LINEAR_SOLVE:
-            return self._system.krylov.describe_failure()
+            return describe_failure(self._system.krylov.ksp)
         return (
             f"Newton's method did not converge: {reason_name(_Reason, reason)} after "
             f"{self._snes.getIterationNumber()} iterations. Start from a better guess, take a "
@@ -160,25 +159,25 @@ class _Newton:
 
     def __init__(
         self,
-        parts: Discretisation,
+        scheme: Scheme,
         system: System,
-        F: ufl.Form,
+        F: Load,
         J: LocalTerm | None,
         u: fem.Function,
     ) -> None:
-        self._parts, self._system, self._J, self._u = parts, system, J, u
-        self._F = compile_form(F, parts.V.mesh)
+        self._scheme, self._system, self._J, self._u = scheme, system, J, u
+        self._F = F
         self.coefficient: complex = 1.0
         self.lift = Lift(np.empty(0), np.empty(0))
 
     def set_function(self, x: PETSc.Vec) -> None:
-        assign(self._u, np.where(self._parts.fixed, self.lift.values, x.array_r))
+        assign(self._u, self._system.constraints.fill(x.array_r, self.lift.values))
 
     def residual(self, _: PETSc.SNES, x: PETSc.Vec, r: PETSc.Vec) -> None:
         self.set_function(x)
-        self._parts.mult(x, r, self.coefficient)
-        rest = assemble_vector(self._F) + self.coefficient * self.lift.action
-        r.array[:] += np.where(self._parts.fixed, 0, rest)
+        constraints = self._system.constraints
+        fractional = self._scheme.product(constraints.fill(x.array_r)) + self.lift.action
+        r.array[:] = constraints.fill(self._F() + self.coefficient * fractional, x.array_r)
 
     def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.set_function(x)

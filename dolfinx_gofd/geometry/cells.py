@@ -1,0 +1,132 @@
+"""The cells of a mesh, checked and measured, apart from any function space."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import mesh
+
+from dolfinx_gofd.geometry.layout import Layout
+from dolfinx_gofd.geometry.measures import measure_simplices
+from dolfinx_gofd.support.parallel import lasting_communicator
+from dolfinx_gofd.support.values import format_point
+
+
+class Cells:
+    """This rank's part of a flat mesh. Construction is collective.
+
+    Arrays over cells hold the owned ones. Sizes are those of the straight cells.
+
+    Attributes:
+        comm: The communicator on which to create PETSc objects.
+        count: How many cells this rank owns.
+        x: Vertex coordinates in double precision, shape ``(vertices, 3)``, ghosts included.
+        vertices: The vertices of each cell, ghost cells included.
+        axes: An orthonormal basis, shape ``(dim, 3)``, of the line, plane or space of the mesh.
+        centre: The centre of the mesh's bounding box.
+        rounding: The machine epsilon of the mesh's own coordinates.
+        heights: The least height of each cell.
+        volumes: The volume of each cell.
+    """
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        self.mesh, self.comm = msh, lasting_communicator(msh.comm)
+        topology, geometry = msh.topology, msh.geometry
+        self.dim: int = topology.dim
+        self.count: int = topology.index_map(self.dim).size_local
+        self._layout = Layout(topology.index_map(0))
+        corners = len(basix.geometry(msh.basix_cell()))
+        self.vertices = topology.connectivity(self.dim, 0).array.reshape(-1, corners)
+        nodes = np.empty(len(self._layout.numbers), np.int32)
+        nodes[self.vertices] = geometry.dofmaps[0][:, :corners]
+        self.x = geometry.x[nodes].astype(np.float64)
+        self.rounding = float(np.finfo(geometry.x.dtype).eps)
+        self.centre, self.axes = self._find_plane()
+        self.heights, self.volumes, _ = measure_simplices(
+            self.in_plane(self.x), self.vertices[: self.count]
+        )
+        self._refuse_degenerate_cells()
+
+    @cached_property
+    def boundary_facets(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each owned boundary facet's cell, perhaps a ghost, and its number there. Collective."""
+        if self.dim == 1:
+            # Without ghost cells, DOLFINx takes a vertex that two ranks share for a boundary.
+            ends = self.vertices[: self.count]
+            cells, sides = np.nonzero(self._layout.sum_at(ends, 1.0)[ends] == 1)
+            return cells, sides
+        topology = self.mesh.topology
+        topology.create_connectivity(self.dim - 1, self.dim)
+        facets = mesh.exterior_facet_indices(topology)
+        to_cell = topology.connectivity(self.dim - 1, self.dim)
+        cells = to_cell.array[to_cell.offsets[facets]]
+        sides = len(basix.topology(self.mesh.basix_cell())[self.dim - 1])
+        of_cells = topology.connectivity(self.dim, self.dim - 1).array.reshape(-1, sides)[cells]
+        return cells, np.nonzero(of_cells == facets[:, None])[1]
+
+    @cached_property
+    def least_height(self) -> float:
+        """The paper's a_h. Collective."""
+        return self.comm.allreduce(float(self.heights.min(initial=np.inf)), MPI.MIN)
+
+    @cached_property
+    def volume(self) -> float:
+        """The volume of the whole mesh. Collective."""
+        return self.comm.allreduce(self.volumes.sum())
+
+    def in_plane(self, x: np.ndarray) -> np.ndarray:
+        """The ``dim`` coordinates of points within the mesh's own line, plane or space."""
+        return (x - self.centre) @ self.axes.T
+
+    def bounds(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest entry of each column of ``points`` on any rank. Collective."""
+        ends = np.array([[c.min(initial=np.inf), -c.max(initial=-np.inf)] for c in points.T])
+        self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MIN)
+        return ends[:, 0], -ends[:, 1]
+
+    def _find_plane(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.comm.allreduce(not np.isfinite(self.x).all(), MPI.LOR):
+            raise ValueError("The mesh has coordinates that are not finite. Generate it again.")
+        if self.comm.allreduce(self.count) == 0:
+            raise ValueError("The mesh has no cells. Generate it again.")
+        lower, upper = self.bounds(self.x)
+        centre = (lower + upper) / 2
+        tolerance = flatness_tolerance(lower, upper, self.rounding)
+        if np.count_nonzero(upper - lower > tolerance) <= self.dim:
+            return centre, np.eye(3)[np.sort(np.argsort(lower - upper)[: self.dim])]
+
+        x = self.x[: self._layout.owned] - centre
+        mean = self.comm.allreduce(x.sum(axis=0)) / self.comm.allreduce(len(x))
+        normals = np.linalg.eigh(self.comm.allreduce((x - mean).T @ (x - mean)))[1][:, : -self.dim]
+        below, above = self.bounds(x @ normals)
+        if (above - below > tolerance).any():
+            raise ValueError(
+                f"The mesh is a curved {['line', 'surface'][self.dim - 1]}, but the fractional "
+                "Laplacian needs a flat domain. Mesh the region that it encloses (gmsh saves "
+                "only physical groups, if there are any), or flatten it."
+            )
+        # Eigenvectors within the plane may be arbitrary; projected coordinate axes are not.
+        projector = np.eye(3) - normals @ normals.T
+        kept = np.sort(np.argsort(-projector.diagonal().round(6), kind="stable")[: self.dim])
+        basis, triangle = np.linalg.qr(projector[:, kept])
+        return centre + normals @ (below + above) / 2, (basis * np.sign(triangle.diagonal())).T
+
+    def _refuse_degenerate_cells(self) -> None:
+        lower, upper = self.bounds(self.x)
+        # Flat to within the rounding of the coordinates, or too thin for any arithmetic.
+        limit = 4 * self.rounding * np.abs([lower, upper]).max()
+        suspects = np.flatnonzero(~(self.heights > max(limit, 1e-14 * (upper - lower).max())))
+        places = self.comm.allgather(self.x[self.vertices[suspects[:1]]].mean(axis=1).tolist())
+        if count := self.comm.allreduce(len(suspects)):
+            place = format_point(next(filter(None, places))[0])
+            raise ValueError(
+                f"The mesh has {count} degenerate cell(s), of zero volume to rounding; one is "
+                f"near {place}. Remove them, or generate the mesh again."
+            )
+
+
+def flatness_tolerance(lower: np.ndarray, upper: np.ndarray, rounding: float) -> float:
+    """The thickness below which a mesh with this bounding box counts as flat."""
+    return max(1e-7 * (upper - lower).max(), 8 * rounding * np.abs([lower, upper]).max())

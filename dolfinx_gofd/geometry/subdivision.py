@@ -1,0 +1,25 @@
+"""Reference cells cut into small simplices."""
+
+import itertools
+from functools import cache
+
+import basix
+import numpy as np
+
+
+@cache
+def subdivide(cell: basix.CellType, divisions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points ``(n, d)`` and simplices ``(m, d + 1)`` that cut each edge into equal parts."""
+    corners = basix.geometry(cell)
+    dim = corners.shape[1]
+    # Kuhn's triangulation of a cubic lattice: one simplex for each order of the axes.
+    orders = np.array(list(itertools.permutations(np.eye(dim, dtype=int))))
+    paths = np.pad(orders.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    bases = np.indices((divisions,) * dim).reshape(dim, -1).T
+    pieces = (bases[:, None, None] + paths).reshape(-1, dim + 1, dim)
+    if len(corners) == dim + 1:
+        # Those with descending coordinates fill a simplex, which shears into the reference one.
+        pieces = -np.diff(pieces, append=0)
+        pieces = pieces[(pieces >= 0).all(axis=(1, 2))]
+    points, numbers = np.unique(pieces.reshape(-1, dim), axis=0, return_inverse=True)
+    return points / divisions, numbers.reshape(-1, dim + 1)

@@ -1,0 +1,200 @@
+"""A multilevel preconditioner whose iterations hardly grow with the mesh.
+
+The operator is spectrally equivalent to the s-th power of the pencil (K, M) of P1 stiffness
+and mass matrices. GAMG's hierarchy for K splits the spectrum into bands, and within a band
+that power is close to the diagonal diag(K)^s diag(M)^(1-s). So the inverse is approximated by
+a sum over levels, Σ P_l R_l P_lᵀ, with sparse matrices R_l.
+"""
+
+import itertools
+from typing import Protocol
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.multilevel.laplacian import Laplacian
+from dolfinx_gofd.support import linalg
+from dolfinx_gofd.support.linalg import diagonal_of, multiply, scale_matrix
+from dolfinx_gofd.support.ownership import Owner, Scratch
+
+# One more Jacobi step on GAMG's interpolations keeps each level within its own band.
+_SMOOTHING = 0.6
+# R_l is a linear polynomial in the level's matrix, with this slope...
+_SLOPE = 0.5
+# ...cut down where its off-diagonal entries would add up to more than this. So it is definite.
+_DOMINANCE = 0.9
+# A level's least weight, where the finer ones have nearly done its work.
+_LEAST_SHARE = 0.02
+_LARGEST_DENSE_LEVEL = 500
+
+
+class Preconditioner(Protocol):
+    """An approximate inverse of coefficient · (-Δ)^s + local, on the free unknowns."""
+
+    def update(self, coefficient: float, local: PETSc.Mat | None) -> None:
+        """Take new terms."""
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set ``y`` to the preconditioner times ``x``."""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+
+
+class Multilevel(Owner):
+    """The preconditioner for coefficient · (-Δ)^s + local on a P1 space. Collective throughout.
+
+    Args:
+        laplacian: The space's Laplacian.
+        kernel: The operator's kernel.
+        scale: The unknown at each vertex, per unit of the solution there.
+        seen_mass: The mass matrix as the operator sees it, if that differs from the mesh's.
+    """
+
+    def __init__(
+        self,
+        laplacian: Laplacian,
+        kernel: Kernel,
+        scale: np.ndarray,
+        seen_mass: PETSc.Mat | None = None,
+    ) -> None:
+        super().__init__()
+        self._scale = scale
+        self._interpolations, stiffnesses = laplacian.hierarchy()
+        with Scratch() as scratch:
+            masses = self._on_levels(laplacian.M, scratch)
+            seen = masses
+            if seen_mass is not None:
+                seen = self._on_levels(self._rescaled(seen_mass, scratch), scratch)
+            self._levels = [
+                self._own(_Level(*matrices, kernel.s))
+                for matrices in zip(stiffnesses, masses, seen, strict=True)
+            ]
+            self._coarsest = None
+            if self._interpolations and masses[-1].getSize()[0] <= _LARGEST_DENSE_LEVEL:
+                self._coarsest = _Spectrum(stiffnesses[-1], masses[-1], kernel.s)
+        for level, P in zip(self._levels, self._interpolations, strict=False):
+            level.connect(P)
+
+    def update(self, coefficient: float, local: PETSc.Mat | None) -> None:
+        """Weigh the levels for new terms."""
+        with Scratch() as scratch:
+            terms = [None] * len(self._levels)
+            if local is not None:
+                terms = self._on_levels(self._rescaled(local, scratch), scratch)
+            finer = np.array(np.inf)
+            for level, term in zip(self._levels, terms, strict=True):
+                if level is self._levels[-1] and self._coarsest:
+                    level.set(self._coarsest.invert(coefficient, term, finer))
+                    return
+                energy = coefficient * level.energy + (
+                    0 if term is None else abs(diagonal_of(term))
+                )
+                energy = np.where(energy > 0, energy, level.energy)
+                # A mode gets the weights of its own level and all finer ones, so they telescope.
+                level.weigh(np.maximum(1 - energy / level.mass / finer, _LEAST_SHARE) / energy)
+                if level is not self._levels[-1]:
+                    finer = level.restrict_ratio(energy)
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set ``y`` to the preconditioner times ``x``."""
+        levels = self._levels
+        levels[0].r.array[:] = self._scale * x.array_r
+        pairs = list(itertools.pairwise(levels))
+        for fine, coarse in pairs:
+            fine.P.multTranspose(fine.r, coarse.r)
+        for level in levels:
+            level.R.mult(level.r, level.z)
+        for fine, coarse in reversed(pairs):
+            fine.P.multAdd(coarse.z, fine.z, fine.z)
+        y.array[:] = self._scale * levels[0].z.array_r
+
+    def _rescaled(self, A: PETSc.Mat, scratch: Scratch) -> PETSc.Mat:
+        """A copy for unknowns that are scaled like nodal values."""
+        A = scratch(A.copy())
+        scale_matrix(A, self._scale, self._scale)
+        return A
+
+    def _on_levels(self, A: PETSc.Mat, scratch: Scratch) -> list[PETSc.Mat]:
+        matrices = [A]
+        for P in self._interpolations:
+            matrices.append(scratch(A := A.ptap(P)))
+        return matrices
+
+
+class _Level(Owner):
+    """One level's matrix R, its interpolation P from the next coarser one, and work vectors."""
+
+    def __init__(self, K: PETSc.Mat, M: PETSc.Mat, seen: PETSc.Mat, s: float) -> None:
+        super().__init__()
+        self._K, self._stiffness = K, diagonal_of(K).real
+        self.mass = diagonal_of(M).real
+        self.energy = (self._stiffness / self.mass) ** s * np.maximum(
+            self.mass, abs(diagonal_of(seen))
+        )
+        self.r, self.z = map(self._own, K.createVecs())
+        self.R: PETSc.Mat = None
+
+        # Between K and M, each with unit diagonal, the blend follows the order.
+        shape, mass = self._own(K.copy()), M.copy()
+        scale_matrix(shape, -_SLOPE * s**0.5 * self._stiffness**-0.5, self._stiffness**-0.5)
+        scale_matrix(mass, -_SLOPE * (1 - s**0.5) * self.mass**-0.5, self.mass**-0.5)
+        shape.axpy(1, mass)
+        shape.shift(_SLOPE)
+        mass.destroy()
+        starts, _, values = shape.getValuesCSR()
+        sums = np.add.reduceat(np.abs(values), starts[:-1])
+        cut = np.sqrt(_DOMINANCE / np.maximum(sums, _DOMINANCE))
+        scale_matrix(shape, cut, cut)
+        shape.shift(1)
+        self._shape = shape
+
+    def connect(self, P: PETSc.Mat) -> None:
+        self.P = self._own(self._K.matMult(P))
+        scale_matrix(self.P, -_SMOOTHING / self._stiffness, None)
+        self.P.axpy(1, P, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        self._squares = self._own(linalg.map_entries(P, lambda values: abs(values) ** 2))
+
+    def restrict_ratio(self, energy: np.ndarray) -> np.ndarray:
+        """The mean of energy over mass under each coarse basis function."""
+        return (
+            multiply(self._squares, energy, True) / multiply(self._squares, self.mass, True)
+        ).real
+
+    def weigh(self, weights: np.ndarray) -> None:
+        R = self._shape.copy()
+        scale_matrix(R, np.sqrt(weights), np.sqrt(weights))
+        self.set(R)
+
+    def set(self, R: PETSc.Mat) -> None:
+        self.R = self._own(R, replacing=self.R)
+
+
+class _Spectrum:
+    """The eigenvectors of the coarsest pencil, on every rank."""
+
+    def __init__(self, K: PETSc.Mat, M: PETSc.Mat, s: float) -> None:
+        self._comm, self._rows = K.comm.tompi4py(), slice(*K.getOwnershipRange())
+        values, self._vectors = scipy.linalg.eigh(self._gather(K), self._gather(M))
+        self._powers = np.abs(values) ** s
+
+    def invert(self, coefficient: float, local: PETSc.Mat | None, finer: np.ndarray) -> PETSc.Mat:
+        """The level's matrix R, given the energy over mass of the next finer level."""
+        U, symbol = self._vectors, max(coefficient, 1e-300) * self._powers
+        if local is not None:
+            symbol = symbol + np.abs(np.sum(U * (self._gather(local) @ U), axis=0))
+        done = symbol / np.median(np.concatenate(self._comm.allgather(finer)))
+        R = scipy.sparse.csr_array(
+            U[self._rows] * np.maximum(1 - done, _LEAST_SHARE) / symbol @ U.T
+        )
+        return linalg.create_matrix(self._comm, R.shape[0], R.indptr, R.indices, R.data)
+
+    def _gather(self, A: PETSc.Mat) -> np.ndarray:
+        starts, columns, values = A.getValuesCSR()
+        rows = scipy.sparse.csr_array((values, columns, starts), (len(starts) - 1, A.getSize()[1]))
+        dense = np.vstack(self._comm.allgather(rows.toarray()))
+        return dense if dense.imag.any() else dense.real

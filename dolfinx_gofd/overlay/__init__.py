@@ -1,1 +1,0 @@
-"""What ties a mesh to the grid: its geometry, the spacing, the transfer and sampling."""

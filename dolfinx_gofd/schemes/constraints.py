@@ -1,0 +1,36 @@
+"""Dofs whose values are given, and which a system therefore leaves out."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_gofd.support import linalg
+
+
+class Constraints:
+    """The constrained dofs of one vector layout. Their rows and columns act as the identity.
+
+    Attributes:
+        rows: Their numbers on this rank.
+        free: Whether each owned dof is an unknown.
+    """
+
+    def __init__(self, fixed: np.ndarray) -> None:
+        self.rows, self.free = np.flatnonzero(fixed), ~fixed
+
+    def fill(self, values: np.ndarray, given: np.ndarray | float = 0) -> np.ndarray:
+        """A copy of ``values`` whose constrained entries are those of ``given``."""
+        return np.where(self.free, values, given)
+
+    def apply(self, action: Callable[[np.ndarray], np.ndarray], x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Set ``y`` to a linear action on the free part of ``x``, and to ``x`` elsewhere."""
+        y.array[:] = self.fill(action(self.fill(x.array_r)), x.array_r)
+
+    def restrict(self, A: PETSc.Mat, identity: bool = False) -> PETSc.Mat:
+        """Zero the constrained rows and columns of ``A`` in place, and return it. Collective."""
+        linalg.scale_matrix(A, self.free, self.free)
+        if identity:
+            linalg.add_diagonal(A, ~self.free)
+        return A

@@ -1,0 +1,149 @@
+"""The operator applied to exterior data, in three zones.
+
+The zones are the operator's own grid, which each scheme treats in its own way; a ring of further
+grid points out to the reach; and the tail. The data's far value is subtracted first, since the
+operator annihilates constants.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_gofd.lattice.convolution import Convolution
+from dolfinx_gofd.lattice.grid import (
+    from_indices,
+    padded_grid,
+    slab_planes,
+    slab_points,
+    split_evenly,
+)
+from dolfinx_gofd.lattice.tail import TailRule
+from dolfinx_gofd.schemes.budget import grid_bytes
+from dolfinx_gofd.support.machine import memory_per_rank
+from dolfinx_gofd.support.parallel import errors_shared, plan_exchange
+from dolfinx_gofd.support.values import evaluate, sample, scalar_value
+
+if TYPE_CHECKING:
+    from dolfinx_gofd.schemes.scheme import Scheme
+
+
+class Lift(NamedTuple):
+    """The data at the boundary vertices, zero inside, and the operator applied to all of it."""
+
+    values: np.ndarray
+    action: np.ndarray
+
+
+class Zones(ABC):
+    """The zones for one reach, of ``margin`` grid points. Every method is collective.
+
+    Args:
+        scheme: The operator.
+        margin: How many points the ring adds on each side of the grid.
+        inside: Whether each point of this rank's slab of the grid lies in the domain.
+    """
+
+    def __init__(self, scheme: "Scheme", margin: int, inside: np.ndarray) -> None:
+        self.margin, self._inside = margin, inside
+        self._comm, self._kernel, self._inner = comm, kernel, inner = (
+            scheme.comm,
+            scheme.kernel,
+            scheme.grid,
+        )
+        self._grid = grid = padded_grid(inner, margin)
+        count = math.prod(map(float, grid.shape))
+        needed = grid_bytes(count, len(grid.shape), comm.size, scheme.distributed)
+        if needed > memory_per_rank(comm):
+            raise ValueError(
+                f"Sampling the exterior data to a reach of {margin * grid.spacing:.3g} takes "
+                f"{count:.3g} points and {needed / 1e9:.3g} GB a rank, more than is available. "
+                "Set a smaller exterior_reach."
+            )
+        self._convolution = Convolution(
+            scheme.symbol, grid.shape, comm, scheme.distributed, scheme.threads
+        )
+
+        planes = np.array(slab_planes(grid.shape, comm), int) - margin
+        in_core = (planes >= 0) & (planes < inner.shape[0])
+        core = np.zeros((len(planes), *grid.shape[1:]), bool)
+        core[(slice(None),) + (slice(margin, -margin),) * len(inner.shape[1:])] = True
+        core[~in_core] = False
+        self._core = core.ravel()
+        self._ring_points = slab_points(grid.shape, comm).start + np.flatnonzero(~self._core)
+
+        first_planes = split_evenly(inner.shape[0], comm.size)
+        ranks = np.searchsorted(first_planes, planes[in_core], side="right") - 1
+        self._send_planes = plan_exchange(comm, ranks)
+        share = slice(comm.rank, None, comm.size)
+        self._rules = [TailRule(kernel, inner.shape, margin, variant, share) for variant in (0, 1)]
+
+    def sample(self, g: Callable, far_value: complex | fem.Constant | None) -> list[np.ndarray]:
+        """The data in the ring, at the nodes of both tail rules, and near the domain."""
+        name = "exterior"
+        far = None if far_value is None else scalar_value(self._comm, name, far_value)
+        middle = (np.array(self._inner.shape) - 1) / 2
+        # Formulas often overflow harmlessly that far out, as in 1 / (1 + exp(x)).
+        with errors_shared(self._comm), np.errstate(over="ignore", under="ignore"):
+            near, ring = self._sample_near(g), self._sample_ring(g)
+            first, second = (from_indices(self._inner, (r.nodes + middle).T) for r in self._rules)
+            if far is None:
+                return [ring, *(evaluate(name, g, x) for x in (first, second)), *near]
+            # The second rule only checks the far value, so g need not be defined there.
+            defined = evaluate(name, lambda x: np.where(np.isfinite(y := g(x)), y, far), second)
+            return [ring, np.full(first.shape[1], far), defined, *near]
+
+    def lift(self, samples: list[np.ndarray]) -> tuple[Lift, float]:
+        """The data's contribution, and the relative error in u that the tail may cause."""
+        comm, shape = self._comm, self._inner.shape
+        ring, tails, near = samples[0], samples[1:3], samples[3:]
+        self._refuse_divergence(tails[0], ring)
+        weights, planes = self._rules[0].far_weights, slab_planes(shape, comm)
+        base = comm.allreduce(weights @ tails[0]) / comm.allreduce(weights.sum())
+        tail, other = (
+            rule.interpolate(comm.allreduce(rule.integrate(values - base)), planes)
+            for rule, values in zip(self._rules, tails, strict=True)
+        )
+        padded = np.zeros(len(self._core), ring.dtype)
+        padded[~self._core] = ring - base
+        self._convolution.apply(padded, padded)
+        distant = tail + self._send_planes(padded[self._core].reshape(-1, *shape[1:])).ravel()
+
+        # A unit source raises u by at most this, the peak on a ball around the domain.
+        dim, s, inside = len(shape), self._kernel.s, self._inside
+        gain = (max(shape) / 4) ** (2 * s) * math.gamma(dim / 2)
+        gain /= math.gamma(dim / 2 + s) * math.gamma(1 + s)
+        error, *sizes = (
+            comm.allreduce(np.abs(x).max(initial=0), MPI.MAX)
+            for x in (gain * (tail - other)[inside], gain * distant[inside], near[0] - base)
+        )
+        return self._act(near, base, distant), error / max(*sizes, 1e-9 * abs(base), 1e-300)
+
+    @abstractmethod
+    def _sample_near(self, g: Callable) -> list[np.ndarray]:
+        """The data on the boundary, and then what else ``_act`` needs. Not collective."""
+
+    @abstractmethod
+    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Lift:
+        """The lift, given the Toeplitz product, on the grid, of the other zones less ``base``."""
+
+    def _sample_ring(self, g: Callable) -> np.ndarray:
+        return sample("exterior", g, self._grid.coordinates, self._ring_points)
+
+    def _refuse_divergence(self, tail: np.ndarray, ring: np.ndarray) -> None:
+        stretches, comm = self._rules[0].stretches, self._comm
+        furthest = comm.allreduce(stretches.max(initial=0), MPI.MAX)
+        within, overall = (
+            comm.allreduce(max(np.abs(x).max(initial=0) for x in (values, ring)), MPI.MAX)
+            for values in (tail[stretches**2 < furthest], tail)
+        )
+        if 0 < 0.9 * within * furthest**self._kernel.s < overall > 2 * within:
+            raise ValueError(
+                "exterior grows like |x|^(2s) or faster, so the fractional Laplacian's integral "
+                "diverges. Cut the data off, or set exterior_reach and exterior_far_value."
+            )

@@ -1,0 +1,36 @@
+"""Checks of plain arguments: numbers, counts and choices."""
+
+import numbers
+from collections.abc import Collection
+
+import numpy as np
+
+
+def require_order(s: float) -> None:
+    """Raise unless ``s`` is a number strictly between 0 and 1."""
+    if isinstance(s, bool) or not isinstance(s, numbers.Real):
+        raise TypeError(f"s must be a real number between 0 and 1, not {s!r}.")
+    if not 0 < float(s) < 1:
+        raise ValueError(f"s must lie strictly between 0 and 1, not {s}.")
+
+
+def require_choice(name: str, value: str, choices: Collection[str]) -> None:
+    """Raise unless ``value`` is one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_count(name: str, value: int, least: int) -> None:
+    """Raise unless ``value`` is an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+
+
+def require_positive(name: str, value: float) -> None:
+    """Raise unless ``value`` is a positive, finite number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a positive number, not {value!r}.")
+    if not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value}.")

@@ -1,0 +1,57 @@
+"""Checks of UFL expressions and forms. Each raises on all ranks or on none."""
+
+import ufl
+from dolfinx import fem, mesh
+
+from dolfinx_gofd.support.spaces import require_petsc_can_hold, same_space
+from dolfinx_gofd.support.values import require_scalar_shape
+
+
+def require_on_mesh(name: str, item: ufl.core.expr.Expr | ufl.Form, msh: mesh.Mesh) -> None:
+    """Raise if an expression or form refers to any other mesh."""
+    terminals = ufl.algorithms.extract_type(item, ufl.classes.Terminal)
+    if any(d is not msh.ufl_domain() for t in terminals for d in ufl.domain.extract_domains(t)):
+        raise ValueError(
+            f"{name} is defined on another mesh. Build it on this one; "
+            "Function.interpolate_nonmatching carries a Function over."
+        )
+
+
+def require_expression(name: str, expression: ufl.core.expr.Expr, msh: mesh.Mesh) -> None:
+    """Raise unless a Function or UFL expression is a scalar field on ``msh``."""
+    require_scalar_shape(name, expression.ufl_shape)
+    if ufl.algorithms.extract_arguments(expression):
+        raise ValueError(f"{name} must not contain a trial or test function.")
+    require_on_mesh(name, expression, msh)
+    for function in ufl.algorithms.extract_coefficients(expression):
+        require_petsc_can_hold(name, function)
+
+
+def is_empty(form: object) -> bool:
+    """Whether ``form`` is a UFL form that has simplified to nothing."""
+    return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
+
+
+def require_form(name: str, form: ufl.Form, rank: int, V: fem.FunctionSpace) -> None:
+    """Raise unless ``form`` is a UFL form of the given rank whose arguments are in ``V``."""
+    kind = ["linear", "bilinear"][rank - 1]
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} must be a {kind} UFL form: an integrand times ufl.dx, not compiled by "
+            f"fem.form. It is a {type(form).__module__}.{type(form).__name__}."
+        )
+    if len(form.arguments()) != rank:
+        raise ValueError(
+            f"{name} must be a {kind} form, but it has {len(form.arguments())} trial and test "
+            "function(s). ufl.lhs and ufl.rhs split a form."
+        )
+    require_on_mesh(name, form, V.mesh)
+    tagged = {i.integral_type() for i in form.integrals() if i.subdomain_data() is not None}
+    for integral in form.integrals():
+        if not isinstance(integral.subdomain_id(), str) and integral.integral_type() not in tagged:
+            raise ValueError(
+                f"{name} integrates over subdomain {integral.subdomain_id()}, but its measure has "
+                "no tags. Give it subdomain_data."
+            )
+    if not all(same_space(argument.ufl_function_space(), V) for argument in form.arguments()):
+        raise ValueError(f"The trial and test functions of {name} must come from op.V.")

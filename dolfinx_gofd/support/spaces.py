@@ -1,0 +1,65 @@
+"""Checks of function spaces and Functions. Each raises on all ranks or on none."""
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+
+def require_p1(V: fem.FunctionSpace) -> None:
+    """Raise unless ``V`` is a scalar, continuous, piecewise linear space on simplices."""
+    remedy = 'Use dolfinx.fem.functionspace(msh, ("Lagrange", 1)).'
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}. {remedy}")
+    if V.mesh.topology.cell_name() not in ("interval", "triangle", "tetrahedron"):
+        raise ValueError(
+            f"The mesh has {V.mesh.topology.cell_name()} cells, but only simplices (intervals, "
+            "triangles, tetrahedra) are supported. Generate it with those; read_mesh splits "
+            "quadrilaterals."
+        )
+    element = V.ufl_element()
+    if (
+        element.reference_value_shape != ()
+        or element.is_mixed
+        or element.is_quadrature
+        or element.element_family != basix.ElementFamily.P
+        or element.degree != 1
+        or element.discontinuous
+    ):
+        raise ValueError(f"V must be a scalar, continuous P1 space, not {element}. {remedy}")
+    if len(V.component()):
+        raise ValueError("V is a subspace of another space. Use V.collapse()[0].")
+
+
+def require_function(V: fem.FunctionSpace, u: fem.Function, name: str) -> None:
+    """Raise unless ``u`` is a Function with the dofs of ``V``, of a type that PETSc can hold."""
+    if not isinstance(u, fem.Function):
+        raise TypeError(f"{name} must be a dolfinx.fem.Function, not {type(u).__name__}.")
+    if not same_space(u.function_space, V):
+        raise ValueError(
+            f"{name} is not in the operator's space: its mesh or element differs. "
+            "Interpolate it into op.V."
+        )
+    require_petsc_can_hold(name, u)
+
+
+def require_solution(V: fem.FunctionSpace, u: fem.Function) -> None:
+    """Raise unless ``u`` can receive a solution in ``V``."""
+    require_function(V, u, "u")
+    if not np.can_cast(PETSc.ScalarType, u.dtype, "same_kind"):
+        raise TypeError("u is real, but PETSc is complex. Create it with the default dtype.")
+
+
+def require_petsc_can_hold(name: str, u: fem.Function) -> None:
+    """Raise if ``u`` is complex and PETSc is not."""
+    if not np.can_cast(u.dtype, PETSc.ScalarType, "same_kind"):
+        raise TypeError(f"{name} is complex, but PETSc is real. Use a complex DOLFINx build.")
+
+
+def same_space(W: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:
+    """Whether ``W`` has the mesh, the element and, on every rank, the dof numbers of ``V``."""
+    if W.mesh.ufl_domain() is not V.mesh.ufl_domain() or W.ufl_element() != V.ufl_element():
+        return False
+    return W is V or V.mesh.comm.allreduce(np.array_equal(W.dofmap.list, V.dofmap.list), MPI.LAND)

@@ -1,0 +1,51 @@
+"""Importing the package, and its first use."""
+
+import shutil
+
+import pytest
+from launch import ROOT, run_python
+
+pytestmark = pytest.mark.serial
+
+SOLVE = """
+import sys
+import dolfinx_gofd as gofd
+from mpi4py import MPI
+from dolfinx import fem, mesh
+V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 8, 8), ("Lagrange", 1))
+u = gofd.LinearProblem(gofd.FractionalLaplacian(V, 0.5), 1.0).solve()
+print(gofd.__file__, u.x.array.max())
+print(*sys.modules)
+"""
+
+
+def test_a_solve_loads_no_slow_module_that_it_does_not_need():
+    loaded = set(run_python("-c", SOLVE).stdout.split())
+    assert "scipy.fft" in loaded
+    assert not loaded & {"scipy.signal", "scipy.stats", "scipy.optimize", "matplotlib", "gmsh"}
+
+
+def test_works_where_nothing_can_be_written(tmp_path, monkeypatch):
+    # Files stand where the caches' directories would go, since root ignores permissions.
+    package = tmp_path / "dolfinx_gofd"
+    shutil.copytree(ROOT / package.name, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for module in package.rglob("__init__.py"):
+        module.with_name("__pycache__").touch()
+    (tmp_path / "home").touch()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    for name in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR"):
+        monkeypatch.delenv(name, raising=False)
+    result = run_python("-c", SOLVE, cwd=tmp_path)
+    path, peak = result.stdout.split()[:2]
+    assert path.startswith(str(package)) and float(peak) == pytest.approx(0.35, rel=0.05)
+    assert result.stderr.count("Compiling") == 1 and "NUMBA_CACHE_DIR" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("fake", "cause"),
+    [("None", "needs DOLFINx 0.11"), ("types.SimpleNamespace(__version__='0.9.0')", "found 0.9.0")],
+)
+def test_import_explains_a_missing_or_old_dolfinx(fake, cause):
+    code = f"import sys, types; sys.modules['dolfinx'] = {fake}; import dolfinx_gofd"
+    message = run_python("-c", code, check=False).stderr.splitlines()[-1]
+    assert cause in message and "wheels" in message
