@@ -4,6 +4,7 @@ import faulthandler
 import gc
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 # The suite's processes share the cores.
@@ -11,9 +12,15 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from mpi4py import MPI
 
+import dolfinx.jit
+import launch
 import pytest
 
 TIME_LIMIT = 300
+# Another process may be compiling the same one.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS |= {
+    "timeout": (120, ""),
+}
 
 
 def pytest_configure(config):
@@ -43,6 +50,18 @@ def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size == 1:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("ranks")])
         items[:] = [item for item in items if not item.get_closest_marker("ranks")]
+    items.sort(key=lambda item: item.path.name == "test_ranks.py")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def repeats(request):
+    """The runs on several ranks. They start at once, so that they use the idle cores."""
+    wanted = [item for item in request.session.items if item.path.name == "test_ranks.py"]
+    pool, counts = ThreadPoolExecutor(1), [item.callspec.params["ranks"] for item in wanted]
+    yield {ranks: pool.submit(launch.run_tests, ranks) for ranks in counts}
+    pool.shutdown(wait=False, cancel_futures=True)
+    for process in list(launch.RUNNING):
+        launch.stop(process)
 
 
 @pytest.fixture

@@ -7,21 +7,25 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-# MPICH's ranks spin while they wait, which starves the others if they outnumber the cores.
+# MPICH's ranks spin while they wait, which starves the others if the cores are all in use.
 YIELDING = {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
 }
 
 
-def start(*args, ranks=1, cwd=ROOT):
+UNPATCHED = dict(os.environ)
+RUNNING = set()
+
+
+def start(*args, ranks=1, cwd=ROOT, environment=os.environ):
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     paths = filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])
-    crowded = YIELDING if ranks > len(os.sched_getaffinity(0)) else {}
+    crowded = YIELDING if ranks >= len(os.sched_getaffinity(0)) else {}
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, args)],
         cwd=cwd,
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(paths), **crowded},
+        env={**environment, "PYTHONPATH": os.pathsep.join(paths), **crowded},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -37,18 +41,22 @@ def stop(process):
 
 
 def run_tests(ranks, *selection, timeout=900):
-    """Repeat tests on several ranks, each of which must pass them all."""
+    """Repeat tests on several ranks, and count the ranks on which they pass."""
     # -x: after a failure on one rank the others would wait for it.
     arguments = ["-xq", "-m", "not serial and not study", "-p", "no:cacheprovider", *selection]
-    result = run_python("-m", "pytest", *arguments, ranks=ranks, timeout=timeout)
-    assert result.stdout.count(" passed") == ranks
+    result = run_python(
+        "-m", "pytest", *arguments, ranks=ranks, timeout=timeout, environment=UNPATCHED
+    )
+    return result.stdout.count(" passed")
 
 
-def run_python(*args, ranks=1, cwd=ROOT, timeout=240, check=True):
-    process = start(*args, ranks=ranks, cwd=cwd)
+def run_python(*args, ranks=1, cwd=ROOT, timeout=240, check=True, environment=os.environ):
+    process = start(*args, ranks=ranks, cwd=cwd, environment=environment)
+    RUNNING.add(process)
     try:
         stdout, stderr = process.communicate(timeout=timeout)
     finally:
+        RUNNING.discard(process)
         stop(process)
     assert not check or process.returncode == 0, f"{stdout}\n{stderr}"
     return subprocess.CompletedProcess(args, process.returncode, stdout, stderr)

@@ -4,6 +4,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import pytest
 import scipy.sparse
 import ufl
 from dolfinx import fem
@@ -13,6 +14,11 @@ from scipy import special
 from dolfinx_gofd.lattice.stencil import compute_stencil
 
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+
+
+def serial(*values):
+    """Parameters of a test that are not repeated on several ranks."""
+    return [pytest.param(value, marks=pytest.mark.serial) for value in values]
 
 
 def gather(comm, values):

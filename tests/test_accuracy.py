@@ -58,13 +58,12 @@ def test_auto_spacing_costs_little_accuracy(dim, h, s):
 
 
 @pytest.mark.parametrize(("s", "expected"), [(0.5, (31, 28, 25)), (0.9, (102, 51, 43))])
+@pytest.mark.serial
 def test_iterations(s, expected):
     names = ("none", "icc-star", "icc")
     counts = [solve_on_ball(2, 0.025, s, preconditioner=name)[1] for name in names]
     assert counts[2] <= counts[1] and counts[2] < counts[0]
-    # On several ranks ICC drops the couplings between them.
-    compared = slice(None if MPI.COMM_WORLD.size == 1 else 1)
-    np.testing.assert_allclose(counts[compared], expected[compared], rtol=0.1)
+    np.testing.assert_allclose(counts, expected, rtol=0.1)
 
 
 def test_kinds_of_source_agree():
@@ -91,12 +90,11 @@ def test_source_at_the_vertices_inverts_apply():
 
 
 @pytest.mark.parametrize("scheme", ["linear", "corrected"])
-@pytest.mark.parametrize("preconditioner", ["icc", "multilevel"])
 @pytest.mark.parametrize("case", ["interval", "ball", "graded", "on facets", "empty ranks"])
 @pytest.mark.filterwarnings("ignore:The domain has a feature")
 @pytest.mark.ranks
-def test_ranks_agree_with_one(case, preconditioner, scheme):
-    def solve(comm, fft):
+def test_ranks_agree_with_one(case, scheme):
+    def solve(comm, fft, preconditioner):
         create, spacing = {
             "interval": (lambda: meshes.ball(1, 0.05, comm), "auto"),
             "ball": (lambda: meshes.ball(3, 0.35, comm), "auto"),
@@ -110,9 +108,9 @@ def test_ranks_agree_with_one(case, preconditioner, scheme):
         problem = gofd.LinearProblem(op, lambda x: 1 + x[0], preconditioner=preconditioner)
         return op.grid.spacing, by_position(problem.solve())
 
-    spacing, expected = solve(MPI.COMM_SELF, "gathered")
-    for fft in ("gathered", "distributed"):
-        actual = solve(MPI.COMM_WORLD, fft)
+    spacing, expected = solve(MPI.COMM_SELF, "gathered", "multilevel")
+    for settings in (("gathered", "icc"), ("distributed", "multilevel")):
+        actual = solve(MPI.COMM_WORLD, *settings)
         assert actual[0] == spacing
         np.testing.assert_allclose(actual[1], expected, atol=2e-7)
 

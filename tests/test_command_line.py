@@ -31,7 +31,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 2, pytest.param(3, marks=pytest.mark.study)])
 def test_solves_and_writes(folder, ranks):
     arguments = "disc.xdmf -s 0.5 --source 3 --scheme corrected -o u.xdmf --plot u.png"
     result = command(folder, arguments, ranks)

@@ -54,4 +54,4 @@ def test_no_rank_holds_a_whole_grid():
 @pytest.mark.serial
 @pytest.mark.study
 def test_four_ranks():
-    run_tests(4, __file__)
+    assert run_tests(4, __file__) == 4

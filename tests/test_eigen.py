@@ -5,7 +5,7 @@ import support
 import ufl
 from dolfinx import fem, mesh
 from meshes import p1
-from support import all_values, ball_spectrum, mass
+from support import all_values, ball_spectrum, mass, serial
 
 import dolfinx_gofd as gofd
 
@@ -32,7 +32,7 @@ def test_ball(dim, h, s, tolerance):
     np.testing.assert_allclose(actual, expected, rtol=tolerance)
 
 
-@pytest.mark.parametrize("preconditioner", ["icc", "icc-star", "multilevel", "none"])
+@pytest.mark.parametrize("preconditioner", ["multilevel", *serial("icc", "icc-star", "none")])
 def test_functions_are_orthonormal_eigenfunctions(preconditioner):
     op = gofd.FractionalLaplacian(p1(meshes.ball(2, 0.1)), 0.5, fft="distributed")
     values, functions = gofd.EigenProblem(op, preconditioner=preconditioner).solve()
@@ -63,6 +63,7 @@ def test_none_is_spurious_on_a_graded_mesh(s, scheme):
 
 
 @pytest.mark.parametrize(("scheme", "spacing"), [("linear", 0.1), ("corrected", "auto")])
+@pytest.mark.serial
 def test_constant_potential_shifts_the_spectrum(scheme, spacing):
     op = gofd.FractionalLaplacian(p1(meshes.ball(2, 0.1)), 0.1, spacing=spacing, scheme=scheme)
     c, plain = support.constant(op.V.mesh, 0), gofd.EigenProblem(op, 3).solve()[0]
@@ -90,6 +91,7 @@ def test_a_wall_inside_cells_gives_no_negative_eigenvalue():
     assert actual[0] == pytest.approx(2 * ball_spectrum(2, 0.5)[0], rel=0.15)
 
 
+@pytest.mark.serial
 def test_diffusion_in_the_same_integral_as_a_potential():
     def a(V):
         u, v = support.arguments(V)

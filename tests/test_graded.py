@@ -96,7 +96,7 @@ def test_unmerged_parts_warn_of_a_crack():
 
 
 @pytest.mark.filterwarnings("ignore:The domain has a feature")
-@pytest.mark.parametrize("s", [0.1, 0.5, 0.95])
+@pytest.mark.parametrize("s", [*support.serial(0.1, 0.5), 0.95])
 @pytest.mark.parametrize(
     ("create", "spacing"),
     [

@@ -16,7 +16,7 @@ from support import all_values, constant, function, gaussian, gaussian_source, m
 
 import dolfinx_gofd as gofd
 
-PRECONDITIONERS = ["icc", "icc-star", "multilevel", "none"]
+PRECONDITIONERS = ["icc-star", "multilevel", *support.serial("icc", "none")]
 
 
 def advection(V, speed=1.0):
@@ -171,7 +171,7 @@ def test_data_that_reach_infinity(dim):
     assert errors[1] < min(0.7 * errors[0], (1e-3, 0.02, 0.06)[dim - 1])
 
 
-@pytest.mark.serial
+@pytest.mark.study
 def test_a_neglected_tail_warns():
     op = gofd.FractionalLaplacian(p1(meshes.ball(2, 0.15)), 0.3)
 

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import ufl
-from launch import ROOT, run_python
+from launch import ROOT, run_python, run_tests
 from support import integral
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,6 +45,7 @@ def check_how_to(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.serial
 def test_python_blocks(page, shared_path, monkeypatch):
     monkeypatch.chdir(shared_path)
     names = {}
@@ -54,7 +55,11 @@ def test_python_blocks(page, shared_path, monkeypatch):
     names.clear()
 
 
-@pytest.mark.serial
+@pytest.mark.study
+def test_python_blocks_on_two_ranks():
+    assert run_tests(2, "-m", "serial", f"{__file__}::test_python_blocks") == 2
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
 @pytest.mark.study
 def test_shell_blocks(page, tmp_path, monkeypatch):

@@ -28,7 +28,9 @@ def test_converges_to_a_manufactured_solution():
     assert rate(sizes, errors) > 1.7 and errors[-1] < 4e-4
 
 
-@pytest.mark.parametrize("preconditioner", ["icc", "icc-star", "multilevel", "none"])
+@pytest.mark.parametrize(
+    "preconditioner", ["icc", "multilevel", *support.serial("icc-star", "none")]
+)
 def test_newton_converges_quadratically(preconditioner):
     options = {"snes_rtol": 1e-12}
     problem = cubic_problem(

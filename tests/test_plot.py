@@ -2,12 +2,12 @@ import meshes
 import numpy as np
 import pytest
 from meshes import WORLD, p1
-from support import function
+from support import function, serial
 
 import dolfinx_gofd as gofd
 
 
-@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("power", [*serial(1), 2])
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_picture_shows_the_field_on_the_whole_domain(dim, power, shared_path):
     u = function(p1(meshes.box(dim, 3)), lambda x: x[0] + 2 * x[1] + 4 * x[2])
