@@ -21,6 +21,7 @@ import dolfinx_gofd as gofd
 from dolfinx_gofd.io.read import is_xdmf
 from dolfinx_gofd.io.write import require_writable, write_xdmf
 from dolfinx_gofd.io.xdmf import data_files
+from dolfinx_gofd.operator import SCHEMES
 from dolfinx_gofd.plotting import require_picture
 from dolfinx_gofd.solvers.preconditioning import PRECONDITIONERS
 from dolfinx_gofd.support.arguments import require_order
@@ -58,7 +59,7 @@ def _parse() -> argparse.Namespace:
     add("-o", "--output", metavar="U.xdmf", type=Path, help="write u for ParaView, with U.h5")
     add("--plot", metavar="U.png", type=Path, help="draw u; a slice in 3D")
     add("--spacing", type=_spacing, default="auto", help="auto, min_height, guaranteed or a length")
-    add("--scheme", choices=("linear", "corrected"), default="linear", help="default: linear")
+    add("--scheme", choices=SCHEMES, default="linear", help="default: linear")
     add("--fft", choices=("gathered", "distributed"), default="gathered", help="default: gathered")
     add("--preconditioner", choices=PRECONDITIONERS, default="icc", help="default: icc")
     if _COMM.rank == 0:

@@ -10,6 +10,9 @@ import ufl
 from dolfinx import mesh
 from scipy import special
 
+from dolfinx_gofd.geometry.boundary import touches_boundary
+from dolfinx_gofd.geometry.rules import Rule, create_graded_rule
+from dolfinx_gofd.schemes.weight import Root
 from dolfinx_gofd.support.arguments import require_count, require_order
 from dolfinx_gofd.support.assembly import Field, mesh_of, tabulator
 from dolfinx_gofd.support.expressions import require_expression
@@ -18,7 +21,9 @@ from dolfinx_gofd.support.values import evaluate, scalar_value
 
 # By dimension. High, because solutions are singular at the boundary.
 _QUADRATURE_DEGREE = {1: 63, 2: 12, 3: 8}
-_CELLS_AT_ONCE = 2**15
+# The points along each axis of a cell at the boundary, less twice the degree, by dimension.
+_GRADED_COUNT = {1: 40, 2: 12, 3: 5}
+_POINTS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -66,11 +71,14 @@ def l2_error(u: Field, exact: Callable | Field | complex) -> float:
             expression on the same mesh.
     """
     msh = mesh_of(u)
-    points, weights = basix.make_quadrature(msh.basix_cell(), _QUADRATURE_DEGREE[msh.topology.dim])
-    volume = tabulator(abs(ufl.JacobianDeterminant(msh)), msh, points)
-    differences = _differences(u, exact, msh, points)
-    with errors_shared(msh.comm):
-        total = sum((abs(e) ** 2 * volume(cells).real @ weights).sum() for cells, e in differences)
+    total = 0.0
+    for cells, (points, weights) in _choose_rules(u, exact, msh):
+        volume = tabulator(abs(ufl.JacobianDeterminant(msh)), msh, points)
+        differences = _differences(u, exact, msh, cells, points)
+        with errors_shared(msh.comm):
+            total += sum(
+                (abs(e) ** 2 * volume(part).real @ weights).sum() for part, e in differences
+            )
     return math.sqrt(msh.comm.allreduce(total))
 
 
@@ -80,24 +88,50 @@ def max_error(u: Field, exact: Callable | Field | complex) -> float:
     The arguments are those of ``l2_error``.
     """
     msh = mesh_of(u)
-    points, _ = basix.make_quadrature(msh.basix_cell(), _QUADRATURE_DEGREE[msh.topology.dim])
-    differences = _differences(u, exact, msh, np.vstack([basix.geometry(msh.basix_cell()), points]))
-    with errors_shared(msh.comm):
-        largest = np.max([0, *(abs(e).max() for _, e in differences)])
+    largest = 0.0
+    for cells, (points, _) in _choose_rules(u, exact, msh):
+        points = np.vstack([basix.geometry(msh.basix_cell()), points])
+        differences = _differences(u, exact, msh, cells, points)
+        with errors_shared(msh.comm):
+            largest = np.max([largest, *(abs(e).max() for _, e in differences)])
     return float(np.max(msh.comm.allgather(largest)))
 
 
+def _choose_rules(
+    u: Field, exact: Callable | Field | complex, msh: mesh.Mesh
+) -> list[tuple[np.ndarray, Rule]]:
+    """Sets of owned cells, each with its rule. Those at the boundary may need a graded one."""
+    fields = {"u": u} | ({"exact": exact} if isinstance(exact, ufl.core.expr.Expr) else {})
+    for name, field in fields.items():
+        require_expression(name, field, msh)
+    functions = [f for field in fields.values() for f in ufl.algorithms.extract_coefficients(field)]
+    dim, degree = (
+        msh.topology.dim,
+        max(
+            f.degree if isinstance(f, Root) else f.ufl_element().embedded_superdegree
+            for f in functions
+        ),
+    )
+    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    gauss = basix.make_quadrature(msh.basix_cell(), max(_QUADRATURE_DEGREE[dim], 2 * degree + 6))
+    if degree <= 1 and not any(isinstance(f, Root) for f in functions):
+        return [(cells, gauss)]
+    graded = create_graded_rule(msh.basix_cell(), _GRADED_COUNT[dim] + 2 * degree)
+    outer = touches_boundary(msh)
+    return [(cells[~outer], gauss), (cells[outer], graded)]
+
+
 def _differences(
-    u: Field, exact: Callable | Field | complex, msh: mesh.Mesh, points: np.ndarray
+    u: Field,
+    exact: Callable | Field | complex,
+    msh: mesh.Mesh,
+    cells: np.ndarray,
+    points: np.ndarray,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of cells, with the error at their points. Only the call itself is collective."""
-    require_expression("u", u, msh)
-    if isinstance(exact, ufl.core.expr.Expr):
-        require_expression("exact", exact, msh)
-    elif not callable(exact):
+    if not isinstance(exact, ufl.core.expr.Expr) and not callable(exact):
         exact = scalar_value(msh.comm, "exact", exact)
-    count = msh.topology.index_map(msh.topology.dim).size_local
-    batches = np.split(np.arange(count, dtype=np.int32), range(0, count, _CELLS_AT_ONCE))[1:]
+    batches = np.split(cells, range(0, len(cells), _POINTS_AT_ONCE // len(points) + 1))[1:]
     if isinstance(exact, ufl.core.expr.Expr) or not callable(exact):
         difference = tabulator(u - exact, msh, points)
         return ((cells, difference(cells)) for cells in batches)

@@ -1,4 +1,4 @@
-"""The fractional Laplacian on a P1 space."""
+"""The fractional Laplacian on a Lagrange space."""
 
 from functools import partial
 
@@ -8,16 +8,30 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.forms import FractionalForm, Term
+from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.geometry.matrices import repeat_blocks
 from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.schemes.constraints import Constraints
-from dolfinx_gofd.schemes.sampled.corrected import CorrectedScheme
+from dolfinx_gofd.schemes.exterior import (
+    ExteriorData,
+    ExteriorValue,
+    create_exterior,
+    split_exterior,
+)
 from dolfinx_gofd.schemes.sampled.scheme import SampledScheme
 from dolfinx_gofd.schemes.scheme import Scheme
+from dolfinx_gofd.schemes.split.scheme import SplitScheme
 from dolfinx_gofd.support.arguments import require_choice, require_order
 from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
-from dolfinx_gofd.support.ownership import Owner, require_alive
-from dolfinx_gofd.support.shell import create_shell
+from dolfinx_gofd.support.expressions import require_operand
+from dolfinx_gofd.support.ownership import Owner, Scratch, require_alive
+from dolfinx_gofd.support.shell import Map, create_shell
+from dolfinx_gofd.support.spaces import is_p1, require_function, require_lagrange
+from dolfinx_gofd.support.values import require_finite
+
+SCHEMES = ("linear", "corrected", "galerkin")
 
 
 class FractionalLaplacian(Owner):
@@ -27,13 +41,15 @@ class FractionalLaplacian(Owner):
     has now. It owns its matrices, which last until ``destroy`` or the end of a ``with`` block.
 
     Args:
-        V: A scalar P1 Lagrange space on a flat mesh of intervals, triangles or tetrahedra.
+        V: A continuous Lagrange space on a flat mesh: scalar, vector, or a part of a mixed space.
         s: The order, between 0 and 1.
-        spacing: The overlay grid's spacing. ``"min_height"`` is a_h, the least height of any
-            cell; ``"guaranteed"`` is a_h / ((d + 1) √d); ``"auto"`` is the finest that a few
-            thin cells do not dictate. A length may be given instead.
-        scheme: ``"linear"`` is Huang and Shen's. ``"corrected"`` builds the solution's boundary
-            singularity in: the unknowns are then the factor v of u = ``weight`` · v.
+        spacing: The overlay grid's spacing. ``"auto"`` follows the scheme and the mesh.
+            ``"min_height"`` is a_h, the least height of any cell, and ``"guaranteed"`` is
+            a_h / ((d + 1) √d). A length may be given instead.
+        scheme: ``"linear"`` is Huang and Shen's, for P1 on simplices. ``"galerkin"`` is the
+            finite element method in the basis of ``V``. ``"corrected"`` builds the solution's
+            boundary singularity in: the unknowns are then the factor v of u = ``weight`` · v.
+            By default it is ``"linear"`` for scalar P1 on simplices, and else ``"galerkin"``.
         fft: With ``"gathered"`` each rank transforms the whole grid; with ``"distributed"``
             the ranks share the work and the memory.
 
@@ -48,36 +64,74 @@ class FractionalLaplacian(Owner):
         s: float,
         *,
         spacing: str | float = "auto",
-        scheme: str = "linear",
+        scheme: str | None = None,
         fft: str = "gathered",
     ) -> None:
         super().__init__()
         require_order(s)
-        require_choice("scheme", scheme, ("linear", "corrected"))
+        require_lagrange(V)
+        if scheme is None:
+            scheme = "linear" if is_p1(V.ufl_element()) and not V.value_shape else "galerkin"
+        require_choice("scheme", scheme, SCHEMES)
         require_choice("fft", fft, ("gathered", "distributed"))
-        create = CorrectedScheme if scheme == "corrected" else SampledScheme
-        self._scheme = inner = self._own(create(V, Kernel(float(s)), spacing, fft == "distributed"))
+        self._V = V
+        self._components = components = Components(V.collapse()[0] if len(V.component()) else V)
+        self._scheme = inner = self._own(
+            _create_scheme(components, Kernel(float(s)), spacing, scheme, fft == "distributed")
+        )
+        self._rows = rows = [components.rows(c, inner.dofs) for c in range(len(components.spaces))]
         self._transfer: PETSc.Mat | None = None
-        self._constraints = constraints = Constraints(inner.fixed)
+        fixed = _each(rows, lambda _: inner.fixed, np.zeros(components.owned, bool))
+        self._constraints = constraints = Constraints(fixed)
         self._A = self._own(
             create_shell(
                 inner.comm,
-                inner.dofs.owned,
-                partial(constraints.apply, inner.product),
-                lambda: constraints.fill(inner.diagonal, 1),
+                components.owned,
+                partial(constraints.apply, partial(_each, rows, inner.product)),
+                lambda: constraints.fill(_each(rows, lambda _: inner.diagonal, 0.0 * fixed), 1),
             )
         )
+        space = components.W
+        held = components.with_ghosts(fixed).reshape(-1, len(rows))[:, 0]
+        zero = np.zeros(space.value_shape, scalar_type(V.mesh))
+        self._bc = fem.dirichletbc(zero, np.flatnonzero(held).astype(np.int32), space)
         points = len(slab_points(inner.grid.shape, inner.comm))
-        self._toeplitz = self._own(
-            create_shell(inner.comm, points, lambda x, y: inner.convolve(x.array_r, y.array))
+        self._toeplitz = self._own(create_shell(inner.comm, points, inner.convolve))
+
+    def __call__(
+        self,
+        w: ufl.core.expr.Expr,
+        v: ufl.core.expr.Expr,
+        *,
+        exterior: ExteriorValue | None = None,
+        exterior_reach: float | None = None,
+        exterior_far_value: complex | fem.Constant | None = None,
+    ) -> FractionalForm:
+        """The term ((-Δ)^s w, v), which adds to UFL forms and scales by numbers and Constants.
+
+        Args:
+            w: A UFL expression with the shape of ``V``, into which it is interpolated.
+            v: A test function or a component of one, perhaps times a coefficient. With a
+                Function here, the term is a number.
+            exterior: The value of w outside the domain, as for ``LinearProblem``.
+            exterior_reach: As for ``LinearProblem``.
+            exterior_far_value: As for ``LinearProblem``.
+        """
+        require_alive(self)
+        for name, operand in (("w", w), ("v", v)):
+            require_operand(name, operand, self._V)
+        data = split_exterior(
+            ExteriorData(exterior, exterior_reach, exterior_far_value), w.ufl_shape
         )
-        fixed = np.flatnonzero(inner.dofs.with_ghosts(inner.fixed)).astype(np.int32)
-        self._bc = fem.dirichletbc(scalar_type(V.mesh).type(0), fixed, V)
+        indices = np.ndindex(w.ufl_shape)
+        return FractionalForm(
+            tuple(Term(self, w[i], v[i], g) for i, g in zip(indices, data, strict=True))
+        )
 
     @property
     def V(self) -> fem.FunctionSpace:
         """The function space."""
-        return self._scheme.V
+        return self._V
 
     @property
     def s(self) -> float:
@@ -91,7 +145,7 @@ class FractionalLaplacian(Owner):
 
     @property
     def transfer(self) -> PETSc.Mat:
-        """The AIJ matrix I: a row per grid point, a column per dof. Collective on first use."""
+        """The AIJ matrix I or S, from a component to the grid. Collective at first."""
         require_alive(self)
         if self._transfer is None:
             self._transfer = self._own(self._scheme.create_transfer())
@@ -99,7 +153,7 @@ class FractionalLaplacian(Owner):
 
     @property
     def toeplitz(self) -> PETSc.Mat:
-        """The shell matrix A_FD, for unit spacing, in the layout of the rows of ``transfer``."""
+        """The shell matrix A_FD or T, for unit spacing, on the rows of ``transfer``."""
         require_alive(self)
         return self._toeplitz
 
@@ -116,29 +170,79 @@ class FractionalLaplacian(Owner):
 
     @property
     def weight(self) -> ufl.core.expr.Expr:
-        """The UFL factor between the unknowns of ``A`` and the solution: 1 if linear."""
-        return self._scheme.weight
+        """The UFL factor between the unknowns of ``A`` and the solution: 1 unless corrected."""
+        return self._scheme.weight.expression if self._scheme.weight else ufl.as_ufl(1.0)
 
     def surrogate(self, pattern: str = "box") -> PETSc.Mat:
         """A new sparse approximation of ``A``, which the caller owns.
 
         Args:
             pattern: The entries of A_FD to keep: ``"box"`` is 3, 9 or 27 points, and
-                ``"star"`` is 3, 5 or 7.
+                ``"star"`` is 3, 5 or 7. The other schemes have one surrogate for both.
         """
         require_choice("pattern", pattern, ("box", "star"))
-        surrogate = self._constraints.restrict(
-            self._scheme.create_surrogate(pattern), identity=True
-        )
+        require_alive(self)
+        with Scratch() as scratch:
+            scalar = scratch(self._scheme.create_surrogate(pattern))
+            surrogate = repeat_blocks(scalar, self._components, self._rows)
+        self._constraints.restrict(surrogate, identity=True)
         surrogate.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return surrogate
 
-    def apply(self, u: fem.Function) -> fem.Function:
-        """(-Δ)^s u as a new Function, for ``u`` in ``V`` and zero outside the domain."""
-        scheme = scheme_of(self)
-        result = create_function(self.V, "fractional_laplacian")
-        assign(result, scheme.image(scheme.read(u, "u")))
+    def apply(
+        self,
+        u: fem.Function,
+        *,
+        exterior: ExteriorValue | None = None,
+        exterior_reach: float | None = None,
+        exterior_far_value: complex | fem.Constant | None = None,
+    ) -> fem.Function:
+        """(-Δ)^s u as a new Function, for ``u`` in ``V`` and by default zero outside the domain.
+
+        The other arguments are those of ``LinearProblem``.
+        """
+        scheme, space = scheme_of(self), self._components.W
+        require_function(space, u, "u")
+        values = u.x.array[: self._components.owned].astype(PETSc.ScalarType)
+        require_finite(scheme.comm, "u", values)
+        data = split_exterior(
+            ExteriorData(exterior, exterior_reach, exterior_far_value), u.ufl_shape
+        )
+        for rows, g in zip(self._rows, data, strict=True):
+            values[rows] = scheme.image(values[rows], create_exterior(scheme, g).lift())
+        result = create_function(space, "fractional_laplacian")
+        assign(result, values)
         return result
+
+
+def _create_scheme(
+    components: Components, kernel: Kernel, spacing: str | float, name: str, distributed: bool
+) -> Scheme:
+    V, element = components.W, components.spaces[0].ufl_element()
+    if V.value_shape:
+        V = fem.functionspace(V.mesh, element)
+    if name != "linear":
+        return SplitScheme(V, kernel, spacing, distributed, weighted=name == "corrected")
+    if not is_p1(element):
+        raise ValueError(
+            'scheme="linear" needs P1 on simplices (intervals, triangles, tetrahedra). Use '
+            'scheme="corrected" or "galerkin", which take any degree and cell.'
+        )
+    return SampledScheme(V, kernel, spacing, distributed)
+
+
+def _each(rows: list[np.ndarray], action: Map, values: np.ndarray) -> np.ndarray:
+    """A scalar space's action on each component."""
+    result = np.empty_like(values)
+    for part in rows:
+        result[part] = action(values[part])
+    return result
+
+
+def space_of(op: FractionalLaplacian) -> fem.FunctionSpace:
+    """The space of an operator's matrices: its own, but collapsed if that is a sub-space."""
+    scheme_of(op)
+    return op._components.W
 
 
 def scheme_of(op: FractionalLaplacian) -> Scheme:

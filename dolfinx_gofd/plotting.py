@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, cast
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 
-from dolfinx_gofd.geometry.simplices import Simplices
-from dolfinx_gofd.geometry.subdivision import subdivide
+from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.geometry.subdivision import subdivide, subdivide_facets
 from dolfinx_gofd.io.write import require_writable, staged
 from dolfinx_gofd.support.assembly import Field, mesh_of, tabulator
 from dolfinx_gofd.support.expressions import require_expression
@@ -21,7 +21,7 @@ from dolfinx_gofd.support.parallel import errors_shared
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# An expression is drawn on subdivided cells, up to about this many pieces in all.
+# A field that is not linear is drawn on subdivided cells, up to about this many pieces in all.
 _PIECES = 100_000
 
 
@@ -52,24 +52,29 @@ def plot(
     with errors_shared(msh.comm):
         if msh.comm.rank == 0:
             require_picture(None if path is None else Path(path))
-    simplices = Simplices(fem.functionspace(msh, ("Lagrange", 1)))
-    corners = simplices.x[simplices.of_cells] @ simplices.cells.axes.T
-    is_linear = isinstance(u, fem.Function) and u.ufl_element().embedded_superdegree <= 1
-    chosen = np.arange(len(corners), dtype=np.int32)
-    if simplices.dim == 3:
-        height = _middle_height(simplices)
-        chosen = chosen[
-            (corners[..., 2].min(axis=1) <= height) & (corners[..., 2].max(axis=1) > height)
-        ]
-    share = _PIECES / msh.comm.allreduce(len(chosen))
-    divisions = 1 if is_linear else int(np.clip(share ** (1 / simplices.dim), 1, 16))
-    pieces = _sample(u, msh, corners, chosen, divisions)
-    if simplices.dim == 3:
-        pieces = _slice(pieces, height)
-        corners = _slice(corners[chosen], height)
-        step = 10 ** np.floor(np.log10(np.ptp(simplices.cells.bounds(simplices.x[:, 2:]))) - 3)
+    cells = Cells(msh)
+    dim, chosen = cells.dim, np.arange(cells.count, dtype=np.int32)
+    origin = cells.centre @ cells.axes.T
+    if dim == 3:
+        bottoms, tops = cells.extents[:, 2] + origin[2]
+        height = _middle_height(cells.comm, bottoms, tops, origin[2])
+        chosen = chosen[(bottoms <= height) & (tops > height)]
+        step = 10 ** np.floor(np.log10(np.ptp(cells.bounds(cells.x[:, 2:]))) - 3)
         title = f"{title or 'u'} at z = {round(height / step) * step:.4g}"
-    gathered = msh.comm.gather((pieces, corners if show_mesh else corners[:0]))
+    is_straight = cells.element.dim == dim + 1
+    is_linear = isinstance(u, fem.Function) and u.ufl_element().embedded_superdegree <= 1
+    share = _PIECES / (msh.comm.allreduce(len(chosen)) * len(subdivide(cells.kind, 1)[1]))
+    divisions = 1 if is_straight and is_linear else int(np.clip(share ** (1 / dim), 1, 16))
+
+    # Each corner of a small simplex has its coordinates, and then the value there.
+    points, simplices = subdivide(cells.kind, divisions)
+    values = tabulator(u, msh, points)(chosen).real.reshape(len(chosen), len(points))
+    pieces = np.dstack([cells.map(points, chosen) + origin, values])[:, simplices]
+    points, simplices = subdivide_facets(cells.kind, 1 if is_straight else min(divisions, 4))
+    x = cells.map(points.reshape(-1, dim), chosen if show_mesh else chosen[:0]) + origin
+    facets = x.reshape(-1, *points.shape[1:])[:, simplices]
+    parts = [pieces.reshape(-1, dim + 1, dim + 1), facets.reshape(-1, dim, dim)]
+    gathered = msh.comm.gather([_slice(part, height) for part in parts] if dim == 3 else parts)
 
     with errors_shared(msh.comm):
         if gathered is None:
@@ -95,37 +100,25 @@ def require_picture(path: Path | None) -> None:
         require_writable(path)
 
 
-def _sample(
-    u: Field, msh: mesh.Mesh, corners: np.ndarray, cells: np.ndarray, divisions: int
-) -> np.ndarray:
-    """Small simplices ``[piece, corner, :]``, with each corner's coordinates and then its value."""
-    dim = msh.topology.dim
-    points, pieces = subdivide(msh.basix_cell(), divisions)
-    values = tabulator(u, msh, points)(cells).real
-    x = np.column_stack([1 - points.sum(axis=1), points]) @ corners[cells]
-    return np.dstack([x, values])[:, pieces].reshape(-1, dim + 1, dim + 1)
-
-
-def _middle_height(simplices: Simplices) -> float:
-    """The middle of the bounding box, or the nearest height at which there are cells."""
-    z, middle = simplices.x[simplices.of_cells, 2], simplices.cells.centre[2]
-    if simplices.comm.allreduce(((z.min(axis=1) <= middle) & (z.max(axis=1) > middle)).sum()):
+def _middle_height(comm: MPI.Comm, bottoms: np.ndarray, tops: np.ndarray, middle: float) -> float:
+    """The middle of the bounding box, or the nearest height above it at which there are cells."""
+    if comm.allreduce(((bottoms <= middle) & (tops > middle)).sum()):
         return middle
-    return min(simplices.comm.allgather(z.mean(axis=1)[z.min(axis=1) > middle].min(initial=np.inf)))
+    return min(comm.allgather(((bottoms + tops) / 2)[bottoms > middle].min(initial=np.inf)))
 
 
-def _slice(tetrahedra: np.ndarray, height: float) -> np.ndarray:
-    """The triangles in which a level plane cuts tetrahedra, without the z coordinate."""
-    order = np.argsort(tetrahedra[:, :, 2], axis=1)
-    tetrahedra = np.take_along_axis(tetrahedra, order[:, :, None], axis=1)
-    below = (tetrahedra[:, :, 2] <= height).sum(axis=1)
-    triangles = []
-    for count in (1, 2, 3):
-        edges = np.array(list(itertools.product(range(count), range(count, 4))))
-        low, high = (tetrahedra[below == count][:, ends] for ends in edges.T)
+def _slice(simplices: np.ndarray, height: float) -> np.ndarray:
+    """The simplices in which a level plane cuts those of one more dimension, without z."""
+    corners, order = simplices.shape[1], np.argsort(simplices[:, :, 2], axis=1)
+    simplices = np.take_along_axis(simplices, order[:, :, None], axis=1)
+    below = (simplices[:, :, 2] <= height).sum(axis=1)
+    pieces = []
+    for count in range(1, corners):
+        edges = np.array(list(itertools.product(range(count), range(count, corners))))
+        low, high = (simplices[below == count][:, ends] for ends in edges.T)
         cuts = low + (high - low) * ((height - low[..., 2]) / (high - low)[..., 2])[..., None]
-        triangles += [cuts[:, first : first + 3] for first in range(len(edges) - 2)]
-    return np.delete(np.concatenate(triangles), 2, axis=2)
+        pieces += [cuts[:, i : i + corners - 1] for i in range(len(edges) - corners + 2)]
+    return np.delete(np.concatenate(pieces), 2, axis=2)
 
 
 def _create_axes(managed: bool) -> "Axes":
@@ -138,13 +131,13 @@ def _create_axes(managed: bool) -> "Axes":
     return pyplot.figure(layout="constrained").subplots()
 
 
-def _draw(ax: "Axes", pieces: np.ndarray, cells: np.ndarray) -> None:
-    from matplotlib.collections import PolyCollection
+def _draw(ax: "Axes", pieces: np.ndarray, facets: np.ndarray) -> None:
+    from matplotlib.collections import LineCollection, PolyCollection
 
     if pieces.shape[1] == 2:
         gaps = np.full((len(pieces), 1, 2), np.nan)
         ax.plot(*np.hstack([pieces, gaps]).reshape(-1, 2).T, solid_capstyle="round")
-        ax.plot(cells.ravel(), np.zeros(cells.size), "k|", markeredgewidth=0.5)
+        ax.plot(facets.ravel(), np.zeros(facets.size), "k|", markeredgewidth=0.5)
         return
     # Small flat pieces: smooth shading would blend colours that are not on the scale.
     while 0 < len(pieces) < _PIECES / 4:
@@ -157,7 +150,6 @@ def _draw(ax: "Axes", pieces: np.ndarray, cells: np.ndarray) -> None:
     image.set_clim(np.nanmin(values), np.nanmax(values))
     ax.add_collection(image)
     ax.margins(0.03)
-    edges = PolyCollection(cast(list, cells), facecolors="none", edgecolors="k", linewidths=0.15)
-    ax.add_collection(edges)
+    ax.add_collection(LineCollection(cast(list, facets), colors="k", linewidths=0.15))
     ax.set_aspect("equal")
     ax.figure.colorbar(image, ax=ax, shrink=0.8)

@@ -8,19 +8,21 @@ import basix.ufl
 import gmsh
 import numpy as np
 from dolfinx import fem, graph, mesh
+from dolfinx.io.gmsh import cell_perm_array
 
 WORLD = MPI.COMM_WORLD
 
 
-def from_arrays(x, cells, comm=WORLD, dtype=np.float64, partitioner=None):
-    """A simplex mesh from arrays that every rank holds."""
-    name = ["interval", "triangle", "tetrahedron"][np.shape(cells)[1] - 2]
-    element = basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],), dtype=dtype)
+def from_arrays(x, cells, comm=WORLD, dtype=np.float64, partitioner=None, kind=(None, 1)):
+    """A mesh from arrays that every rank holds. ``kind`` is its cell's name and its degree."""
+    name = kind[0] or ["interval", "triangle", "tetrahedron"][np.shape(cells)[1] - 2]
+    variant = basix.LagrangeVariant.equispaced if kind[1] > 2 else basix.LagrangeVariant.unset
+    element = basix.ufl.element("Lagrange", name, kind[1], variant, shape=x.shape[1:], dtype=dtype)
     keep = slice(None) if comm.rank == 0 else slice(0)
     return mesh.create_mesh(comm, np.array(cells)[keep], element, x[keep], partitioner)
 
 
-def generate(build, dim, h):
+def generate(build, dim, h, order=1, quadrilaterals=False):
     """Vertices and cells of what ``build(gmsh.model.occ)`` draws; ``h`` may depend on x, y, z."""
     gmsh.initialize(interruptible=False)
     try:
@@ -33,14 +35,17 @@ def generate(build, dim, h):
         else:
             gmsh.option.setNumber("Mesh.MeshSizeMin", h)
             gmsh.option.setNumber("Mesh.MeshSizeMax", h)
+        gmsh.option.setNumber("Mesh.RecombineAll", quadrilaterals)
         gmsh.model.mesh.generate(dim)
+        gmsh.model.mesh.setOrder(order)
         tags, x, _ = gmsh.model.mesh.getNodes()
-        used, cells = np.unique(gmsh.model.mesh.getElements(dim)[2][0], return_inverse=True)
+        _, (elements,), (nodes,) = gmsh.model.mesh.getElements(dim)
+        used, cells = np.unique(nodes, return_inverse=True)
     finally:
         gmsh.finalize()
     order = np.argsort(tags)
     x = x.reshape(-1, 3)[order[np.searchsorted(tags[order], used)], :dim]
-    return x, cells.reshape(-1, dim + 1)
+    return x, cells.reshape(len(elements), -1)
 
 
 @cache
@@ -76,8 +81,56 @@ def polygon(corners, h, comm=WORLD):
     return from_arrays(*polygon_arrays(corners, h), comm)
 
 
+def square(occ):
+    occ.addRectangle(-1, -1, 0, 2, 2)
+
+
+def l_shape(occ):
+    occ.cut([(2, occ.addRectangle(-1, -1, 0, 2, 2))], [(2, occ.addRectangle(0, -1, 0, 1, 1))])
+
+
+def disc(occ):
+    occ.addDisk(0, 0, 0, 1, 1)
+
+
+def sphere(occ):
+    occ.addSphere(0, 0, 0, 1)
+
+
+_generate_once = cache(generate)
+
+
+def shaped(build, cell, h, order=1, comm=WORLD):
+    """A mesh of triangles, quadrilaterals or tetrahedra, curved to the given order."""
+    dim = 3 if cell == "tetrahedron" else 2
+    x, cells = _generate_once(build, dim, h, order, cell == "quadrilateral")
+    cells = cells[:, cell_perm_array(mesh.to_type(cell), cells.shape[1])]
+    return from_arrays(x, cells, comm, kind=(cell, order))
+
+
+def curved_ball(dim, h, order, comm=WORLD):
+    if dim == 1:
+        return ball(1, h, comm)
+    return shaped(*[(disc, "triangle"), (sphere, "tetrahedron")][dim - 2], h, order, comm)
+
+
+def bricks(dim, n, comm=WORLD):
+    """The box (-1, 1)^d, of quadrilaterals or hexahedra that are not parallelepipeds."""
+    create, cell = [(mesh.create_rectangle, "quadrilateral"), (mesh.create_box, "hexahedron")][
+        dim - 2
+    ]
+    msh = create(comm, [[-1] * dim, [1] * dim], [n] * dim, mesh.to_type(cell))
+    x = msh.geometry.x[:, :dim]
+    x += 0.15 * (1 - x**2) * np.roll(x, 1, axis=1)
+    return msh
+
+
+def lagrange(msh, degree):
+    return fem.functionspace(msh, ("Lagrange", degree))
+
+
 def p1(msh):
-    return fem.functionspace(msh, ("Lagrange", 1))
+    return lagrange(msh, 1)
 
 
 def box(dim, n, comm=WORLD):

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 import ufl
-from dolfinx import fem
+from dolfinx import fem, geometry
 from dolfinx.fem.petsc import assemble_matrix
 from scipy import special
 
+from dolfinx_gofd.equations.quadrature import substitute
 from dolfinx_gofd.lattice.stencil import compute_stencil
 
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
@@ -110,6 +111,25 @@ def assemble_dense(form):
 def integral(expression, msh, degree=12):
     form = fem.form(expression * ufl.dx(msh, degree=degree))
     return np.real_if_close(msh.comm.allreduce(fem.assemble_scalar(form))).item()
+
+
+def total(problem):
+    """The integral of a solution, with rules that suit its weight."""
+    msh = problem.u.function_space.mesh
+    form = fem.form(substitute(problem.expression * ufl.dx, {}))
+    return msh.comm.allreduce(fem.assemble_scalar(form)).real
+
+
+def value_at(expression, msh, point):
+    """The value of an expression at a point, on all ranks. Each point is compiled for."""
+    x, value = np.pad(np.array([point], float), ((0, 0), (0, 3 - len(point)))), []
+    near = geometry.compute_collisions_points(geometry.bb_tree(msh, msh.topology.dim), x)
+    cells = geometry.compute_colliding_cells(msh, near, x).links(0)[:1]
+    if len(cells):
+        nodes = msh.geometry.x[msh.geometry.dofmaps[0][cells[0]], : len(point)]
+        X = msh.geometry.cmaps[0].pull_back(x[:, : len(point)], nodes)
+        value = [fem.Expression(expression, X, MPI.COMM_SELF).eval(msh, cells).real.item()]
+    return msh.comm.allreduce(value)[0]
 
 
 def largest(comm, values):

@@ -140,6 +140,13 @@ def test_error_norms(dim):
     assert gofd.l2_error(u * u, 0) == pytest.approx(5**-0.5)
 
 
+@pytest.mark.parametrize("s", [0.25, 0.5])
+def test_error_norm_resolves_the_boundary_singularity(s):
+    V = meshes.lagrange(meshes.bricks(2, 4), 2)
+    norm = gofd.l2_error(fem.Function(V), lambda x: ((1 - x[0] ** 2) * (1 - x[1] ** 2)) ** s)
+    assert norm == pytest.approx(special.beta(0.5, 1 + 2 * s), abs=1e-8)
+
+
 def test_a_jump_along_grid_points_favours_neither_side():
     V = p1(meshes.box(2, 8))
     op, x = (

@@ -33,7 +33,10 @@ def test_imports_follow_the_documented_layers():
 
 
 def test_solvers_see_no_particular_scheme():
-    for path in (ROOT / "dolfinx_gofd/solvers").rglob("*.py"):
+    for path in (
+        *ROOT.glob("dolfinx_gofd/solvers/*.py"),
+        *ROOT.glob("dolfinx_gofd/equations/*.py"),
+    ):
         for name in imports(path):
             assert not (ROOT.joinpath(*name.split(".")[:3]).is_dir() and ".schemes." in name), path
 

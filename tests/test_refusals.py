@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import support
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from meshes import WORLD, p1
 
 import dolfinx_gofd as gofd
@@ -42,17 +42,16 @@ def test_operator_arguments(V, arguments, error, cause):
 def test_spaces(V):
     scalar = V.ufl_element()
     mixed = fem.functionspace(V.mesh, basix.ufl.mixed_element([scalar, scalar]))
-    others = [("Lagrange", 2), ("DG", 1), ("CR", 1), ("Lagrange", 1, (2,)), ("RT", 1)]
-    for W in [mixed, *(fem.functionspace(V.mesh, element) for element in others)]:
-        with pytest.raises(ValueError, match="scalar, continuous P1"):
-            gofd.FractionalLaplacian(W, 0.5)
-    with pytest.raises(ValueError, match="collapse"):
-        gofd.FractionalLaplacian(mixed.sub(0), 0.5)
+    for element in [("DG", 1), ("CR", 1), ("RT", 1), ("Bubble", 3)]:
+        with pytest.raises(ValueError, match="continuous Lagrange"):
+            gofd.FractionalLaplacian(fem.functionspace(V.mesh, element), 0.5)
+    with pytest.raises(ValueError, match=r"mixed.*V\.sub"):
+        gofd.FractionalLaplacian(mixed, 0.5)
     with pytest.raises(TypeError, match="FunctionSpace"):
         gofd.FractionalLaplacian(V.mesh, 0.5)
-    quadrilaterals = mesh.create_unit_square(WORLD, 3, 3, mesh.CellType.quadrilateral)
-    with pytest.raises(ValueError, match="simplices"):
-        gofd.FractionalLaplacian(p1(quadrilaterals), 0.5)
+    for W in (meshes.lagrange(V.mesh, 2), p1(meshes.bricks(2, 3))):
+        with pytest.raises(ValueError, match=r"P1 on simplices.*galerkin"):
+            gofd.FractionalLaplacian(W, 0.5, scheme="linear")
 
 
 def test_meshes():

@@ -14,7 +14,7 @@ from dolfinx_gofd.adapt.move import carry, move_vertices, require_flow_arguments
 from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.operator import FractionalLaplacian
 from dolfinx_gofd.schemes.scheme import Source
-from dolfinx_gofd.schemes.spacing import height_quantile, spacing_for_points
+from dolfinx_gofd.schemes.spacing import quantile, spacing_for_points
 from dolfinx_gofd.solvers.linear import LinearProblem
 from dolfinx_gofd.support.arguments import require_count
 from dolfinx_gofd.support.assembly import assemble_vector, assign, compile_form, create_function
@@ -134,7 +134,9 @@ def _adapted_spacing(simplices: Simplices) -> float:
     """A spacing at which the grid's first-order error keeps up with the mesh's second order."""
     dim, cells = simplices.dim, _count_cells(simplices.V.mesh)
     outer = simplices.on_boundary[simplices.of_cells].any(axis=1)
-    layer = _LAYER_FACTOR[dim] * height_quantile(simplices.cells, 0.5, outer)
+    layer = _LAYER_FACTOR[dim] * quantile(
+        simplices.comm, simplices.cells.heights[outer], 0.5, simplices.cells.least_height
+    )
     square = spacing_for_points(simplices.cells, cells**2 / _SQUARE_FACTOR**dim)
     affordable = spacing_for_points(
         simplices.cells, max(_POINTS_PER_CELL * cells, _AFFORDABLE_POINTS)

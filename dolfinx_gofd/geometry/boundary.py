@@ -1,63 +1,104 @@
 """The mesh's boundary facets, gathered on every rank."""
 
+import math
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
+from dolfinx import mesh
 from scipy.spatial import KDTree
 
-from dolfinx_gofd.geometry.simplices import Simplices
+from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.geometry.layout import Layout
+from dolfinx_gofd.geometry.subdivision import subdivide_facets
+
+# Curved facets are cut into flat pieces, until these stray from them by about this share of
+# their size, or until there are this many.
+_FLATNESS = 2e-6
+_MOST_PIECES = 100_000
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """Boundary facets, in an order that does not depend on the partition.
+    """Flat pieces of the boundary, within the plane of the mesh.
 
     Attributes:
-        corners: Their vertices' coordinates, shape ``(facets, dim, 3)``.
-        numbers: Their vertices' global numbers, shape ``(facets, dim)``.
-        normals: Outward unit normals, shape ``(facets, 3)``.
-        areas: Their measures, up to a factor that depends on the dimension alone.
+        corners: Their vertices, shape ``(pieces, dim, dim)``.
+        normals: Outward unit normals, shape ``(pieces, dim)``.
+        areas: Their measures.
     """
 
     corners: np.ndarray
-    numbers: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
 
 
-def gather_boundary(simplices: Simplices) -> Boundary:
-    """Collect the boundary facets of all ranks. Collective."""
-    dim, (cells, sides) = simplices.dim, simplices.cells.boundary_facets
-    reference = basix.topology(simplices.V.mesh.basix_cell())[dim - 1]
-    orders = np.array([[*facet, *(set(range(dim + 1)) - set(facet))] for facet in reference])
-    # Each facet's vertices, and then the one opposite.
-    vertices = simplices.V.dofmap.list[cells[:, None], orders[sides]]
-    x, numbers = (
-        np.concatenate(simplices.comm.allgather(values[vertices]))
-        for values in (simplices.x, simplices.numbers)
+def gather_boundary(cells: Cells, divisions: int = 1) -> Boundary:
+    """All ranks' facets, cut into parts, in an order that no partition changes. Collective."""
+    parts = cells.comm.allgather(_cut_facets(cells, divisions))
+    corners, normals = (np.concatenate(part) for part in zip(*parts, strict=True))
+    corners, normals = corners.reshape(-1, cells.dim, cells.dim), normals.reshape(-1, cells.dim)
+    order = np.lexsort([*normals.T, *corners.mean(axis=1).T])
+    areas = np.linalg.norm(normals[order], axis=1)
+    return Boundary(corners[order], normals[order] / areas[:, None], areas)
+
+
+def count_divisions(cells: Cells) -> int:
+    """How finely to cut the facets, so that flat pieces follow the curved ones. Collective."""
+    if cells.dim == 1 or cells.element.dim == cells.dim + 1:
+        return 1
+    normals = _cut_facets(cells, 2)[1]
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    turn = cells.comm.allreduce(abs(normals - normals[:, :1]).max(initial=0), MPI.MAX)
+    affordable = (_MOST_PIECES / cells.comm.allreduce(len(normals))) ** (1 / (cells.dim - 1))
+    return max(min(math.ceil(math.sqrt(turn / 4 / _FLATNESS)), int(affordable), 64), 1)
+
+
+def touches_boundary(msh: mesh.Mesh) -> np.ndarray:
+    """Whether each owned cell of any mesh has a vertex on an exterior facet. Collective."""
+    topology, dim = msh.topology, msh.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    outer = mesh.compute_incident_entities(
+        topology, mesh.exterior_facet_indices(topology), dim - 1, 0
     )
-    order = np.lexsort(x.mean(axis=1).T)
-    x, numbers = x[order], numbers[order]
-    # The last column of Q is the part of the inward edge that is normal to the facet.
-    Q, R = np.linalg.qr((x[:, 1:] - x[:, :1]).transpose(0, 2, 1))
-    lengths = R.diagonal(axis1=1, axis2=2)
-    normals = -Q[:, :, -1] * np.sign(lengths[:, -1:])
-    return Boundary(x[:, :-1], numbers[:, :-1], normals, np.abs(lengths[:, :-1]).prod(axis=1))
+    counts = Layout(msh.comm, topology.index_map(0)).sum_at(outer, 1.0)
+    vertices = topology.connectivity(dim, 0).array.reshape(
+        -1, len(basix.geometry(msh.basix_cell()))
+    )
+    return counts[vertices[: topology.index_map(dim).size_local]].any(axis=1)
 
 
-def points_just_outside(simplices: Simplices, boundary: Boundary) -> np.ndarray:
-    """The owned boundary vertices, moved out by a little more than rounding.
+def sum_normals(dofs: Dofs) -> np.ndarray:
+    """For each owned boundary dof, the sum of the unit normals of its facets. Collective."""
+    normals = _cut_facets(dofs.cells, 1)[1].sum(axis=1)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    sums = [dofs.sum_at(dofs.of_facets, component[:, None]) for component in normals.T]
+    return np.transpose(sums)[: dofs.owned][dofs.on_boundary[: dofs.owned]]
 
-    Data that jump at the boundary, like the indicator of a hole, are well defined there.
-    """
-    numbers, slots = np.unique(boundary.numbers, return_inverse=True)
-    normals = np.zeros((len(numbers), 3))
-    np.add.at(normals, slots, boundary.normals[:, None])
-    step = max(1e-9, 16 * simplices.cells.rounding) * np.abs(boundary.corners).max()
-    step = min(step, 1e-5 * np.ptp(boundary.corners, axis=(0, 1)).max())
-    own = np.flatnonzero(simplices.on_boundary[: simplices.owned])
-    return simplices.x[own] + step * normals[np.searchsorted(numbers, simplices.numbers[own])]
+
+def _cut_facets(cells: Cells, divisions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Corners ``[facet, piece, corner, axis]``, and outward normals as long as the areas."""
+    dim, (outer, sides) = cells.dim, cells.boundary_facets
+    points, pieces = subdivide_facets(cells.kind, divisions)
+    centre = basix.geometry(cells.kind).mean(axis=0)
+    corners = np.empty((len(outer), len(pieces), dim, dim))
+    inward = np.empty((len(outer), 1, dim))
+    for side, X in enumerate(points):
+        middle = X.mean(axis=0)
+        x = cells.map(
+            np.vstack([X, middle, middle + 0.1 * (centre - middle)]), outer[sides == side]
+        )
+        corners[sides == side], inward[sides == side, 0] = x[:, pieces], x[:, -1] - x[:, -2]
+
+    edges = corners[:, :, 1:] - corners[:, :, :1]
+    if dim == 3:
+        normals = np.cross(edges[:, :, 0], edges[:, :, 1]) / 2
+    else:
+        normals = edges[:, :, 0, ::-1] * [1, -1] if dim == 2 else np.ones_like(inward)
+    return corners, -normals * np.sign((normals * inward).sum(axis=2, keepdims=True))
 
 
 def find_thinnest_feature(boundary: Boundary, reach: float) -> tuple[float, np.ndarray] | None:

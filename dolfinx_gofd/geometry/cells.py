@@ -1,6 +1,6 @@
 """The cells of a mesh, checked and measured, apart from any function space."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 from mpi4py import MPI
 
@@ -8,8 +8,9 @@ import basix
 import numpy as np
 from dolfinx import mesh
 
+from dolfinx_gofd.geometry.bernstein import to_bernstein
 from dolfinx_gofd.geometry.layout import Layout
-from dolfinx_gofd.geometry.measures import measure_simplices
+from dolfinx_gofd.geometry.measures import measure_cells
 from dolfinx_gofd.support.parallel import lasting_communicator
 from dolfinx_gofd.support.values import format_point
 
@@ -35,16 +36,20 @@ class Cells:
         self.mesh, self.comm = msh, lasting_communicator(msh.comm)
         topology, geometry = msh.topology, msh.geometry
         self.dim: int = topology.dim
+        self.kind: basix.CellType = msh.basix_cell()
         self.count: int = topology.index_map(self.dim).size_local
-        self._layout = Layout(topology.index_map(0))
-        corners = len(basix.geometry(msh.basix_cell()))
+        if topology.cell_name() in ("prism", "pyramid"):
+            raise ValueError("The mesh has prisms or pyramids. Use tetrahedra or hexahedra.")
+        self._layout = Layout(self.comm, topology.index_map(0))
+        corners = len(basix.geometry(self.kind))
+        self.is_simplex = corners == self.dim + 1
         self.vertices = topology.connectivity(self.dim, 0).array.reshape(-1, corners)
         nodes = np.empty(len(self._layout.numbers), np.int32)
         nodes[self.vertices] = geometry.dofmaps[0][:, :corners]
         self.x = geometry.x[nodes].astype(np.float64)
         self.rounding = float(np.finfo(geometry.x.dtype).eps)
         self.centre, self.axes = self._find_plane()
-        self.heights, self.volumes, _ = measure_simplices(
+        self.heights, self.volumes = measure_cells(
             self.in_plane(self.x), self.vertices[: self.count]
         )
         self._refuse_degenerate_cells()
@@ -62,9 +67,45 @@ class Cells:
         facets = mesh.exterior_facet_indices(topology)
         to_cell = topology.connectivity(self.dim - 1, self.dim)
         cells = to_cell.array[to_cell.offsets[facets]]
-        sides = len(basix.topology(self.mesh.basix_cell())[self.dim - 1])
+        sides = len(basix.topology(self.kind)[self.dim - 1])
         of_cells = topology.connectivity(self.dim, self.dim - 1).array.reshape(-1, sides)[cells]
         return cells, np.nonzero(of_cells == facets[:, None])[1]
+
+    @cached_property
+    def element(self) -> basix.finite_element.FiniteElement:
+        """The element that maps the reference cell to each cell."""
+        cmap = self.mesh.geometry.cmaps[0]
+        variant = basix.LagrangeVariant(cmap.variant)
+        return basix.create_element(basix.ElementFamily.P, self.kind, cmap.degree, variant)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """That element's nodes ``[axis, cell, node]`` within the plane, ghost cells included."""
+        geometry = self.mesh.geometry
+        return self.in_plane(geometry.x.astype(np.float64)).T.take(geometry.dofmaps[0], axis=1)
+
+    @cached_property
+    def extents(self) -> np.ndarray:
+        """Bounds ``[lower or upper, axis, cell]`` of the cells, curved as they are."""
+        controls = self.nodes[:, : self.count]
+        if self.element.degree > 1:
+            controls = controls @ to_bernstein(self.element).T
+        corners = np.moveaxis(controls, 2, 0)
+        return np.array([reduce(np.minimum, corners), reduce(np.maximum, corners)])
+
+    @cached_property
+    def diameters(self) -> np.ndarray:
+        """The longest edge of each cell."""
+        x = self.nodes[:, : self.count]
+        squares = (
+            ((x[..., a] - x[..., b]) ** 2).sum(axis=0) for a, b in basix.topology(self.kind)[1]
+        )
+        return np.sqrt(reduce(np.maximum, squares))
+
+    @cached_property
+    def total(self) -> int:
+        """The number of cells of the whole mesh."""
+        return self.mesh.topology.index_map(self.dim).size_global
 
     @cached_property
     def least_height(self) -> float:
@@ -79,6 +120,15 @@ class Cells:
     def in_plane(self, x: np.ndarray) -> np.ndarray:
         """The ``dim`` coordinates of points within the mesh's own line, plane or space."""
         return (x - self.centre) @ self.axes.T
+
+    def map(self, X: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Where reference points lie in some cells, as ``[cell, point, axis]`` within the plane."""
+        table = self.element.tabulate(0, np.ascontiguousarray(X))[0, :, :, 0]
+        return table @ self.nodes[:, cells].transpose(1, 2, 0)
+
+    def in_space(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of ``in_plane``."""
+        return x @ self.axes + self.centre
 
     def bounds(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest entry of each column of ``points`` on any rank. Collective."""

@@ -1,6 +1,11 @@
 """The dofs of a space, in relation to the cells and the boundary of its mesh."""
 
+import itertools
+from functools import cached_property
+
+import basix.ufl
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 
 from dolfinx_gofd.geometry.cells import Cells
@@ -11,14 +16,78 @@ class Dofs(Layout):
     """The dofs of a scalar, continuous space. Construction is collective.
 
     Attributes:
+        element: The space's element, in double precision.
         of_cells: The dofs of each owned cell.
+        of_facets: The dofs of each owned boundary facet.
         on_boundary: Whether each dof lies on the boundary.
     """
 
     def __init__(self, V: fem.FunctionSpace, cells: Cells) -> None:
-        super().__init__(V.dofmap.index_map)
-        self.V, self.cells, self.comm = V, cells, cells.comm
+        super().__init__(cells.comm, V.dofmap.index_map)
+        self.V, self.cells = V, cells
         self.of_cells = V.dofmap.list[: cells.count]
-        closures = np.array(V.element.basix_element.entity_closure_dofs[cells.dim - 1])
+        given = V.element.basix_element
+        self.element = basix.create_element(
+            given.family, given.cell_type, given.degree, given.lagrange_variant
+        )
+        self.degree: int = given.degree
+        closures = np.array(self.element.entity_closure_dofs[cells.dim - 1])
         outer, sides = cells.boundary_facets
-        self.on_boundary = self.sum_at(V.dofmap.list[outer[:, None], closures[sides]], 1.0) > 0
+        self.of_facets = V.dofmap.list[outer[:, None], closures[sides]]
+        self.on_boundary = self.sum_at(self.of_facets, 1.0) > 0
+
+    @cached_property
+    def homes(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each dof, ghosts included, one of its cells and its number there."""
+        of_cells, places = self.V.dofmap.list, np.empty(len(self.numbers), np.int64)
+        places[of_cells.ravel()[::-1]] = np.arange(of_cells.size)[::-1]
+        return np.divmod(places, of_cells.shape[1])
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The coordinates of each dof within the plane of the mesh, shape ``(dofs, dim)``."""
+        cells, places = self.homes
+        table = self.cells.element.tabulate(0, self.element.points)[0, :, :, 0]
+        return np.einsum("adn,dn->da", self.cells.nodes[:, cells], table[places], order="C")
+
+    @cached_property
+    def contacts(self) -> np.ndarray:
+        """For each cell, a bit for each vertex, edge and face with only boundary dofs."""
+        outer, contacts = self.on_boundary[self.of_cells], np.zeros(len(self.of_cells), np.int64)
+        cells = np.flatnonzero(outer.any(axis=1))
+        closures = itertools.chain(*self.element.entity_closure_dofs[:-1])
+        for bit, closure in enumerate(closures):
+            contacts[cells] |= outer[np.ix_(cells, closure)].all(axis=1).astype(np.int64) << bit
+        return contacts
+
+    @cached_property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of dofs that share an owned cell, as sorted CSR rows."""
+        count, size = self.of_cells.shape
+        entries = (
+            np.ones(count * size, bool),
+            self.of_cells.ravel(),
+            size * np.arange(count + 1, dtype=np.int32),
+        )
+        incidence = scipy.sparse.csr_array(entries, (count, len(self.numbers)))
+        # Transposing sorts the rows of the product, which is symmetric.
+        pairs = (incidence.T.tocsr() @ incidence).tocsc()
+        return pairs.indptr.astype(np.int64), pairs.indices.astype(np.int32, copy=False)
+
+    def interpolation_from(self, other: "Dofs") -> scipy.sparse.csr_array:
+        """The matrix from the ghosted values of another space on the mesh to these owned ones."""
+        cells, places = (part[: self.owned] for part in self.homes)
+        table = other.element.tabulate(0, self.element.points)[0, :, :, 0]
+        values, columns = np.where(abs(table) > 1e-12, table, 0)[places], other.V.dofmap.list[cells]
+        starts = np.arange(self.owned + 1) * table.shape[1]
+        shape = self.owned, len(other.numbers)
+        matrix = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def create_dofs(cells: Cells, degree: int) -> Dofs:
+    """The dofs of a new Lagrange space with evenly spaced nodes. Collective."""
+    variant, dtype = basix.LagrangeVariant.equispaced, cells.mesh.geometry.x.dtype
+    element = basix.ufl.element("Lagrange", cells.kind, degree, variant, dtype=dtype)
+    return Dofs(fem.functionspace(cells.mesh, element), cells)

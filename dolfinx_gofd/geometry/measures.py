@@ -36,6 +36,21 @@ def barycentric_gradients(x: np.ndarray, cell: np.ndarray, gradients: np.ndarray
     return determinant
 
 
+def measure_cells(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least height and the volume of simplices, quadrilaterals or hexahedra."""
+    dim = x.shape[1]
+    if cells.shape[1] == dim + 1:
+        return measure_simplices(x, cells)[:2]
+    # Those of the parallelepiped that the mean edges span.
+    signs = 2 * (np.arange(2**dim) >> np.arange(dim)[:, None] & 1) - 1
+    corners = np.pad(signs / 2 ** (dim - 1), ((1, 0), (0, 0))) @ x[cells]
+    numbers = np.arange(len(cells) * (dim + 1)).reshape(-1, dim + 1)
+    _, sizes, stiffness = measure_simplices(corners.reshape(-1, dim), numbers)
+    steepest = stiffness.reshape(-1, dim + 1)[:, 1:].max(axis=1)
+    heights = np.sqrt(np.divide(sizes, steepest, where=sizes > 0, out=np.zeros_like(sizes)))
+    return heights, sizes * math.factorial(dim)
+
+
 def measure_simplices(
     x: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

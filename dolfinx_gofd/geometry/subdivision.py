@@ -23,3 +23,14 @@ def subdivide(cell: basix.CellType, divisions: int) -> tuple[np.ndarray, np.ndar
         pieces = pieces[(pieces >= 0).all(axis=(1, 2))]
     points, numbers = np.unique(pieces.reshape(-1, dim), axis=0, return_inverse=True)
     return points / divisions, numbers.reshape(-1, dim + 1)
+
+
+def subdivide_facets(cell: basix.CellType, divisions: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same for each facet: points ``[facet, point, axis]``, and simplices ``(m, d)``."""
+    corners = basix.geometry(cell)
+    dim = corners.shape[1]
+    facets = corners[np.array(basix.topology(cell)[dim - 1])]
+    if dim == 1:
+        return facets, np.zeros((1, 1), int)
+    points, pieces = subdivide(basix.cell.subentity_types(cell)[dim - 1][0], divisions)
+    return facets[:, :1] + points @ (facets[:, 1:dim] - facets[:, :1]), pieces

@@ -1,15 +1,15 @@
-"""The ordinary Laplacian on the mesh, with the multigrid hierarchy that GAMG builds for it."""
+"""The ordinary Laplacian of degree one, with the multigrid hierarchy that GAMG builds for it."""
 
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
+from dolfinx_gofd.geometry.batches import create_batches
 from dolfinx_gofd.geometry.dofs import Dofs
-from dolfinx_gofd.support.assembly import assemble_matrix, compile_form
+from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion
+from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.options import ScopedOptions
-from dolfinx_gofd.support.ownership import Owner, destroy_all
+from dolfinx_gofd.support.ownership import Owner
 from dolfinx_gofd.support.timing import timer
 
 # Where cell heights differ by more than this ratio, aggregates must not follow the weak
@@ -28,60 +28,67 @@ class Laplacian(Owner):
 
     def __init__(self, dofs: Dofs) -> None:
         super().__init__()
-        comm, msh = dofs.comm, dofs.V.mesh
-        u, v = ufl.TrialFunction(dofs.V), ufl.TestFunction(dofs.V)
-        boundary = dofs.on_boundary[: dofs.owned]
-        rows = dofs.numbers[: dofs.owned][boundary].astype(PETSc.IntType)
+        self.dofs = dofs
         with timer("stiffness and mass"):
-            stiffness = compile_form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, msh)
-            workspace = fem.create_matrix(stiffness)
-            self.K = self._own(assemble_matrix(stiffness, comm, workspace))
-            mass = compile_form(ufl.inner(u, v) * ufl.dx, msh)
-            self.M = self._own(assemble_matrix(mass, comm, workspace))
+            self.K, self.M = map(self._own, assemble_stiffness_and_mass(dofs))
             for A in (self.K, self.M):
-                diagonal = A.getDiagonal()
-                A.zeroRowsColumns(rows)
-                A.setDiagonal(diagonal)
-                diagonal.destroy()
+                decouple(A, dofs.on_boundary[: dofs.owned])
             self.K.setOption(PETSc.Mat.Option.SPD, True)
 
         (least,), (greatest,) = dofs.cells.bounds(dofs.cells.heights[:, None])
         graded = greatest > _GRADED_RATIO * least
-        self._options = ScopedOptions("gofd_laplacian_")
-        self._options.defaults = {
-            "ksp_type": "cg",
-            "ksp_rtol": 1e-7,
-            "ksp_error_if_not_converged": True,
-            "pc_type": "gamg",
-            "pc_gamg_threshold": _GRADED_THRESHOLD[dofs.cells.dim] if graded else 0.0,
-            "pc_gamg_aggressive_coarsening": 0,
-            "pc_gamg_coarse_eq_limit": 100,
-            "mg_levels_ksp_type": "richardson",
-            "mg_levels_pc_type": "sor",
-            "mg_levels_ksp_max_it": 1,
-        }
-        self._ksp = self._own(PETSc.KSP().create(comm))
-        self._ksp.setOptionsPrefix(self._options.prefix)
-        self._ksp.setOperators(self.K)
-        with timer("multigrid hierarchy"), self._options.active():
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
+        with timer("multigrid hierarchy"):
+            threshold = _GRADED_THRESHOLD[dofs.cells.dim] if graded else 0.0
+            self._pc = self._own(create_multigrid(self.K, threshold))
 
     def hierarchy(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
         """The interpolations, and every level's stiffness matrix, from fine to coarse."""
-        pc = self._ksp.getPC()
+        pc = self._pc
         levels = range(pc.getMGLevels() - 1, 0, -1)
         return (
             [pc.getMGInterpolation(level) for level in levels],
             [self.K, *(pc.getMGSmoother(level - 1).getOperators()[0] for level in levels)],
         )
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        """K⁻¹ ``load``, at the owned vertices. Collective."""
-        x, b = self.K.createVecs()
-        b.array[:] = load
-        with self._options.active():
-            self._ksp.solve(b, x)
-        result = x.array_r.real.copy()
-        destroy_all(x, b)
-        return result
+    def cycle(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        """Set ``z`` to one multigrid cycle's approximation of K⁻¹ ``r``. Collective."""
+        self._pc.apply(r, z)
+
+
+def create_multigrid(A: PETSc.Mat, threshold: float = 0.0) -> PETSc.PC:
+    """GAMG for ``A``, whose aggregates ignore couplings below ``threshold``. Collective."""
+    options = ScopedOptions("gofd_laplacian_")
+    options.defaults = {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": threshold,
+        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_coarse_eq_limit": 100,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_pc_type": "sor",
+        "mg_levels_ksp_max_it": 1,
+    }
+    pc = PETSc.PC().create(A.comm)
+    pc.setOptionsPrefix(options.prefix)
+    pc.setOperators(A)
+    with options.active():
+        pc.setFromOptions()
+        pc.setUp()
+        pc.setUpOnBlocks()
+    return pc
+
+
+def assemble_stiffness_and_mass(dofs: Dofs) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """New matrices without boundary conditions. Collective."""
+    K, M = MatrixSum(dofs), MatrixSum(dofs)
+    degree = 2 * (dofs.degree + dofs.cells.element.degree - 1)
+    for batch in create_batches(dofs.cells, degree, most_points=K.most_points):
+        K.add(batch, diffusion(batch, batch.measure))
+        M.add(batch, {(0, 0): batch.measure})
+    return K.assemble(), M.assemble()
+
+
+def decouple(A: PETSc.Mat, mask: np.ndarray) -> None:
+    """Keep only the diagonal in the masked rows and columns. Collective."""
+    diagonal = linalg.diagonal_of(A)
+    linalg.scale_matrix(A, ~mask, ~mask)
+    linalg.add_diagonal(A, mask * diagonal)

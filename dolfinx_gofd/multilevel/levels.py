@@ -7,6 +7,7 @@ a sum over levels, Σ P_l R_l P_lᵀ, with sparse matrices R_l.
 """
 
 import itertools
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -21,6 +22,8 @@ from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.linalg import diagonal_of, multiply, scale_matrix
 from dolfinx_gofd.support.ownership import Owner, Scratch
 
+type Response = Callable[[np.ndarray], np.ndarray]
+
 # One more Jacobi step on GAMG's interpolations keeps each level within its own band.
 _SMOOTHING = 0.6
 # R_l is a linear polynomial in the level's matrix, with this slope...
@@ -32,10 +35,25 @@ _LEAST_SHARE = 0.02
 _LARGEST_DENSE_LEVEL = 500
 
 
-class Preconditioner(Protocol):
-    """An approximate inverse of coefficient · (-Δ)^s + local, on the free unknowns."""
+class Spectral(Protocol):
+    """What a preconditioner needs to know of a discrete operator."""
 
-    def update(self, coefficient: float, local: PETSc.Mat | None) -> None:
+    def response(self, squares: np.ndarray) -> np.ndarray:
+        """Its symbol at the given values of |ξ|²."""
+
+    @property
+    def stand_in(self) -> PETSc.Mat:
+        """A sparse matrix that matches it on the scale of the cells."""
+
+
+# Operators on one space, each with a factor that is not negative.
+type Mixture = Sequence[tuple[float, Spectral]]
+
+
+class Preconditioner(Protocol):
+    """An approximate inverse of fractional terms plus a local one, on the free unknowns."""
+
+    def update(self, mixture: Mixture, local: PETSc.Mat | None) -> None:
         """Take new terms."""
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -46,12 +64,11 @@ class Preconditioner(Protocol):
 
 
 class Multilevel(Owner):
-    """The preconditioner for coefficient · (-Δ)^s + local on a P1 space. Collective throughout.
+    """The preconditioner for a space of degree one. Collective throughout.
 
     Args:
         laplacian: The space's Laplacian.
         kernel: The operator's kernel.
-        scale: The unknown at each vertex, per unit of the solution there.
         seen_mass: The mass matrix as the operator sees it, if that differs from the mesh's.
     """
 
@@ -59,42 +76,44 @@ class Multilevel(Owner):
         self,
         laplacian: Laplacian,
         kernel: Kernel,
-        scale: np.ndarray,
         seen_mass: PETSc.Mat | None = None,
     ) -> None:
         super().__init__()
-        self._scale = scale
         self._interpolations, stiffnesses = laplacian.hierarchy()
         with Scratch() as scratch:
             masses = self._on_levels(laplacian.M, scratch)
             seen = masses
             if seen_mass is not None:
-                seen = self._on_levels(self._rescaled(seen_mass, scratch), scratch)
+                seen = self._on_levels(seen_mass, scratch)
             self._levels = [
                 self._own(_Level(*matrices, kernel.s))
                 for matrices in zip(stiffnesses, masses, seen, strict=True)
             ]
             self._coarsest = None
             if self._interpolations and masses[-1].getSize()[0] <= _LARGEST_DENSE_LEVEL:
-                self._coarsest = _Spectrum(stiffnesses[-1], masses[-1], kernel.s)
+                self._coarsest = _Spectrum(stiffnesses[-1], masses[-1])
         for level, P in zip(self._levels, self._interpolations, strict=False):
             level.connect(P)
 
-    def update(self, coefficient: float, local: PETSc.Mat | None) -> None:
-        """Weigh the levels for new terms."""
+    def update(self, mixture: Mixture, local: PETSc.Mat | None, done: float = 0.0) -> None:
+        """Weigh the levels for new terms, beside a smoother that has ``done`` part of the work."""
+
+        def response(squares: np.ndarray) -> np.ndarray:
+            return sum((factor * part.response(squares) for factor, part in mixture), 0 * squares)
+
         with Scratch() as scratch:
             terms = [None] * len(self._levels)
             if local is not None:
-                terms = self._on_levels(self._rescaled(local, scratch), scratch)
+                terms = self._on_levels(local, scratch)
             finer = np.array(np.inf)
             for level, term in zip(self._levels, terms, strict=True):
                 if level is self._levels[-1] and self._coarsest:
-                    level.set(self._coarsest.invert(coefficient, term, finer))
+                    level.set(self._coarsest.invert(response, term, finer))
                     return
-                energy = coefficient * level.energy + (
-                    0 if term is None else abs(diagonal_of(term))
-                )
-                energy = np.where(energy > 0, energy, level.energy)
+                energy = level.energy(response) + (0 if term is None else abs(diagonal_of(term)))
+                energy = np.where(energy > 0, energy, level.mass)
+                if done and level is self._levels[0]:
+                    finer = energy / level.mass / done
                 # A mode gets the weights of its own level and all finer ones, so they telescope.
                 level.weigh(np.maximum(1 - energy / level.mass / finer, _LEAST_SHARE) / energy)
                 if level is not self._levels[-1]:
@@ -103,7 +122,7 @@ class Multilevel(Owner):
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the preconditioner times ``x``."""
         levels = self._levels
-        levels[0].r.array[:] = self._scale * x.array_r
+        levels[0].r.array[:] = x.array_r
         pairs = list(itertools.pairwise(levels))
         for fine, coarse in pairs:
             fine.P.multTranspose(fine.r, coarse.r)
@@ -111,13 +130,7 @@ class Multilevel(Owner):
             level.R.mult(level.r, level.z)
         for fine, coarse in reversed(pairs):
             fine.P.multAdd(coarse.z, fine.z, fine.z)
-        y.array[:] = self._scale * levels[0].z.array_r
-
-    def _rescaled(self, A: PETSc.Mat, scratch: Scratch) -> PETSc.Mat:
-        """A copy for unknowns that are scaled like nodal values."""
-        A = scratch(A.copy())
-        scale_matrix(A, self._scale, self._scale)
-        return A
+        y.array[:] = levels[0].z.array_r
 
     def _on_levels(self, A: PETSc.Mat, scratch: Scratch) -> list[PETSc.Mat]:
         matrices = [A]
@@ -133,9 +146,7 @@ class _Level(Owner):
         super().__init__()
         self._K, self._stiffness = K, diagonal_of(K).real
         self.mass = diagonal_of(M).real
-        self.energy = (self._stiffness / self.mass) ** s * np.maximum(
-            self.mass, abs(diagonal_of(seen))
-        )
+        self._seen = np.maximum(self.mass, abs(diagonal_of(seen)))
         self.r, self.z = map(self._own, K.createVecs())
         self.R: PETSc.Mat = None
 
@@ -152,6 +163,9 @@ class _Level(Owner):
         scale_matrix(shape, cut, cut)
         shape.shift(1)
         self._shape = shape
+
+    def energy(self, response: Response) -> np.ndarray:
+        return response(self._stiffness / self.mass) * self._seen
 
     def connect(self, P: PETSc.Mat) -> None:
         self.P = self._own(self._K.matMult(P))
@@ -177,14 +191,14 @@ class _Level(Owner):
 class _Spectrum:
     """The eigenvectors of the coarsest pencil, on every rank."""
 
-    def __init__(self, K: PETSc.Mat, M: PETSc.Mat, s: float) -> None:
+    def __init__(self, K: PETSc.Mat, M: PETSc.Mat) -> None:
         self._comm, self._rows = K.comm.tompi4py(), slice(*K.getOwnershipRange())
         values, self._vectors = scipy.linalg.eigh(self._gather(K), self._gather(M))
-        self._powers = np.abs(values) ** s
+        self._squares = np.abs(values)
 
-    def invert(self, coefficient: float, local: PETSc.Mat | None, finer: np.ndarray) -> PETSc.Mat:
+    def invert(self, response: Response, local: PETSc.Mat | None, finer: np.ndarray) -> PETSc.Mat:
         """The level's matrix R, given the energy over mass of the next finer level."""
-        U, symbol = self._vectors, max(coefficient, 1e-300) * self._powers
+        U, symbol = self._vectors, np.maximum(response(self._squares), 1e-300)
         if local is not None:
             symbol = symbol + np.abs(np.sum(U * (self._gather(local) @ U), axis=0))
         done = symbol / np.median(np.concatenate(self._comm.allgather(finer)))

@@ -12,21 +12,34 @@ from dolfinx_gofd.lattice.grid import Grid, covering_grid
 from dolfinx_gofd.support.machine import memory_per_rank
 
 
-def fit_grid(cells: Cells, axes: np.ndarray, spacing: float, distributed: bool) -> Grid:
-    """The grid along ``axes`` that covers the mesh, if it fits the machine. Collective."""
-    comm, dim = cells.comm, cells.dim
-    lower, upper = cells.bounds((cells.x - cells.centre) @ axes.T)
-    centre = cells.centre + (lower + upper) / 2 @ axes
-    # The fullest slab may hold twice its share of the domain.
-    volume = cells.volume * min(2 / comm.size, 1)
+def fit_grid(
+    cells: Cells,
+    bounds: tuple[np.ndarray, np.ndarray],
+    spacing: float,
+    distributed: bool,
+    transfer_bytes: Callable[[float], float],
+) -> Grid:
+    """The grid that covers a box, if it fits the machine. Collective.
+
+    Args:
+        cells: The mesh.
+        bounds: The box's corners, within the plane of the mesh.
+        spacing: The grid's spacing.
+        distributed: Whether the ranks share the transforms.
+        transfer_bytes: The memory a rank for the transfer, given a spacing. It may be collective.
+    """
+    comm, dim, (lower, upper) = cells.comm, cells.dim, bounds
     memory, largest_index = memory_per_rank(comm), np.iinfo(PETSc.IntType).max
 
     def obstacle(length: float) -> str | None:
         points = math.prod(float(side) / length + 2 for side in upper - lower)
-        inside = points * min(float(volume / np.prod(upper - lower)), 1 / comm.size)
-        if max(points, (dim + 1) * inside) > largest_index:
+        # The transfer has at least d + 1 entries for each point inside.
+        if (
+            points > largest_index
+            or (dim + 1) * cells.volume / length**dim > largest_index * comm.size
+        ):
             return f"more than PETSc's {np.dtype(PETSc.IntType)} indices can number"
-        needed = grid_bytes(points, dim, comm.size, distributed) + (36 + 24 * dim) * inside
+        needed = grid_bytes(points, dim, comm.size, distributed) + transfer_bytes(length)
         if needed > memory:
             return f"which need {needed / 1e9:.3g} GB a rank; {memory / 1e9:.3g} GB are available"
         return None
@@ -39,7 +52,7 @@ def fit_grid(cells: Cells, axes: np.ndarray, spacing: float, distributed: bool) 
             f"Use spacing={_first_fitting(spacing, (upper - lower).max(), obstacle):.2g} or "
             f"more{sharing}."
         )
-    return covering_grid(centre, axes, upper - lower, spacing)
+    return covering_grid(cells.in_space((lower + upper) / 2), cells.axes, upper - lower, spacing)
 
 
 def grid_bytes(points: float, dim: int, ranks: int, distributed: bool) -> float:

@@ -1,12 +1,11 @@
 """Dofs whose values are given, and which a system therefore leaves out."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_gofd.support import linalg
+from dolfinx_gofd.support.shell import Map
 
 
 class Constraints:
@@ -24,9 +23,9 @@ class Constraints:
         """A copy of ``values`` whose constrained entries are those of ``given``."""
         return np.where(self.free, values, given)
 
-    def apply(self, action: Callable[[np.ndarray], np.ndarray], x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Set ``y`` to a linear action on the free part of ``x``, and to ``x`` elsewhere."""
-        y.array[:] = self.fill(action(self.fill(x.array_r)), x.array_r)
+    def apply(self, action: Map, values: np.ndarray) -> np.ndarray:
+        """A linear action on the free entries, and the identity on the others."""
+        return self.fill(action(self.fill(values)), values)
 
     def restrict(self, A: PETSc.Mat, identity: bool = False) -> PETSc.Mat:
         """Zero the constrained rows and columns of ``A`` in place, and return it. Collective."""

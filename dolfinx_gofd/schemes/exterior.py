@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -15,7 +15,7 @@ from dolfinx_gofd.schemes.zones import Lift, Zones
 from dolfinx_gofd.support.arguments import require_positive
 from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.timing import timer
-from dolfinx_gofd.support.values import is_callback, is_scalar, scalar_value
+from dolfinx_gofd.support.values import is_callback, is_scalar, scalar_value, split_value
 
 type ExteriorValue = complex | fem.Constant | Callable
 
@@ -25,6 +25,14 @@ _TOLERANCE = 1e-3
 _CHEAP_POINTS, _MOST_POINTS = 2**19, 2**24
 
 
+class ExteriorData(NamedTuple):
+    """The user's ``exterior``, ``exterior_reach`` and ``exterior_far_value``."""
+
+    g: ExteriorValue | None = None
+    reach: float | None = None
+    far_value: complex | fem.Constant | None = None
+
+
 class Exterior(Protocol):
     """Exterior data, which may change between calls of ``lift``."""
 
@@ -32,20 +40,15 @@ class Exterior(Protocol):
         """The current data's contribution. Collective."""
 
 
-def create_exterior(
-    scheme: Scheme,
-    g: ExteriorValue | None,
-    reach: float | None = None,
-    far_value: complex | fem.Constant | None = None,
-) -> Exterior:
-    """Check the user's exterior data. Collective.
+def split_exterior(data: ExteriorData, shape: tuple[int, ...]) -> list[ExteriorData]:
+    """The data for each entry of a value. Scalar data hold for every entry."""
+    parts = zip(*(split_value(x, shape) for x in (data.g, data.far_value)), strict=True)
+    return [ExteriorData(g, data.reach, far_value) for g, far_value in parts]
 
-    Args:
-        scheme: The operator.
-        g: The data, or None for zero.
-        reach: How far beyond the domain's bounding box the grid samples g; None to choose.
-        far_value: The value of g beyond the reach; None to integrate g itself there.
-    """
+
+def create_exterior(scheme: Scheme, data: ExteriorData) -> Exterior:
+    """Check the user's exterior data. Collective."""
+    g, reach, far_value = data
     if reach is not None:
         require_positive("exterior_reach", reach)
     if far_value is not None:
@@ -65,13 +68,13 @@ class _Uniform:
 
     def __init__(self, scheme: Scheme, g: ExteriorValue) -> None:
         self._scheme, self._g, self._unit = scheme, g, cache(scheme.lift_one)
-        self.lift()
+        scalar_value(scheme.comm, "exterior", g)
 
     def lift(self) -> Lift:
         value = scalar_value(self._scheme.comm, "exterior", self._g)
         if not self._scheme.comm.allreduce(value != 0, MPI.LOR):
             return Lift(*np.zeros((2, self._scheme.dofs.owned)))
-        return Lift(*(value * part for part in self._unit()))
+        return Lift._make(value * part for part in self._unit())
 
 
 class _Varying:

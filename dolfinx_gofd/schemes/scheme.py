@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -16,13 +16,13 @@ from dolfinx_gofd.lattice.convolution import Convolution, Symbol
 from dolfinx_gofd.lattice.grid import Grid
 from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.multilevel.levels import Preconditioner
+from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.schemes.weight import Weight
 from dolfinx_gofd.schemes.zones import Lift, Zones
-from dolfinx_gofd.support.assembly import assemble_matrix, assemble_vector, assign, compile_form
+from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.machine import threads_per_rank
 from dolfinx_gofd.support.ownership import Owner, collect_garbage, require_alive
-from dolfinx_gofd.support.spaces import require_function
 from dolfinx_gofd.support.timing import timer
-from dolfinx_gofd.support.values import require_finite
 
 type Source = complex | fem.Constant | Callable | fem.Function | ufl.core.expr.Expr
 # Collective functions that assemble a term from the current values of its data.
@@ -41,7 +41,7 @@ class Scheme(Owner, ABC):
         grid: The overlay grid.
         symbol: The Toeplitz matrix on the grid.
         fixed: Whether each dof takes its value from the exterior data, and is no unknown.
-        weight: The UFL factor between the unknowns and the solution.
+        weight: The factor between the unknowns and the solution, or None.
     """
 
     dofs: Dofs
@@ -56,7 +56,7 @@ class Scheme(Owner, ABC):
             self.cells = Cells(V.mesh)
         self.comm = self.cells.comm
         self.threads = threads_per_rank(self.comm)
-        self.weight: ufl.core.expr.Expr = ufl.as_ufl(1.0)
+        self.weight: Weight | None = None
         collect_garbage(self.comm)
 
     # The operator
@@ -83,66 +83,47 @@ class Scheme(Owner, ABC):
         """The matrix from the unknowns to the grid."""
 
     @abstractmethod
-    def image(self, unknowns: np.ndarray) -> np.ndarray:
-        """The nodal values of (-Δ)^s u."""
+    def image(self, values: np.ndarray, lift: Lift) -> np.ndarray:
+        """The nodal values of (-Δ)^s u, given those of u and its exterior data."""
 
-    def convolve(self, values: np.ndarray, result: np.ndarray) -> None:
-        """Set ``result``, which may be ``values``, to the Toeplitz product on this rank's slab."""
+    def response(self, squares: np.ndarray) -> np.ndarray:
+        """The discrete operator's symbol at the given values of |ξ|²."""
+        return self.kernel.response(squares)
+
+    @property
+    def rough_diagonal(self) -> np.ndarray:
+        """The diagonal to within a small factor, at little cost."""
+        return linalg.diagonal_of(self.stand_in).real
+
+    @cached_property
+    def stand_in(self) -> PETSc.Mat:
+        """The surrogate, without the fixed rows and columns. It belongs to the scheme."""
+        return self._own(Constraints(self.fixed).restrict(self.create_surrogate("box")))
+
+    def convolve(self, values: np.ndarray) -> np.ndarray:
+        """Overwrite values on this rank's slab with their Toeplitz product, and return them."""
         require_alive(self)
         with timer("FFT product"):
-            self._convolution.apply(values, result)
+            self._convolution.apply(values, values)
+        return values
 
     # Data and local terms
 
     @abstractmethod
-    def create_source(self, f: Source, beside_form: bool) -> Load:
-        """(f, v). A source that stands beside a bilinear form must be integrated like it."""
+    def create_source(self, f: Source, beside_form: bool) -> Load | None:
+        """(f, v), or None if that is an ordinary form. Beside a form, f is integrated like it."""
 
     @abstractmethod
     def create_zones(self, margin: int) -> Zones:
         """The sampler of exterior data out to ``margin`` grid points beyond the grid."""
 
+    @abstractmethod
     def lift_one(self) -> Lift:
         """The contribution of exterior data that equal one."""
-        return Lift(1.0 * self.fixed, self.product(self.fixed - 1.0))
 
-    def create_load(self, name: str, form: ufl.Form) -> Load:
-        """A linear form on the unknowns."""
-        return partial(assemble_vector, compile_form(form, self.V.mesh))
-
-    def create_assembler(self, name: str, form: ufl.Form) -> Assembler:
-        """A bilinear form on the unknowns."""
-        compiled = compile_form(form, self.V.mesh)
-        return partial(assemble_matrix, compiled, self.comm, fem.create_matrix(compiled))
-
-    def create_residual(self, F: ufl.Form) -> Load:
-        """A linear form that depends on the solution."""
-        return self.create_load("F", F)
-
-    @abstractmethod
-    def create_mass(self) -> PETSc.Mat:
-        """The mass matrix for eigenvalue problems."""
-
-    @abstractmethod
-    def create_potential(self, a: ufl.Form) -> Callable[[], tuple[PETSc.Mat, float]]:
-        """Gives ``a`` plus a multiple of that mass, such that no potential is negative."""
-
-    # Between unknowns and Functions
-
-    def read(self, u: fem.Function, name: str, strict: bool = True) -> np.ndarray:
-        """The unknowns for a Function. Unless ``strict``, boundary values may be lost."""
-        require_function(self.V, u, name)
-        values = u.x.array[: self.dofs.owned].astype(PETSc.ScalarType)
-        require_finite(self.comm, name, values)
-        return values
-
-    def write(self, unknowns: np.ndarray, u: fem.Function) -> None:
-        """Give ``u`` the nodal values of the solution with these unknowns."""
-        assign(u, unknowns)
-
-    def express(self, u: fem.Function) -> tuple[fem.Function, ufl.core.expr.Expr]:
-        """A Function for the unknowns of the solution ``u``, and the solution in terms of it."""
-        return u, u
+    def create_spectral(self, form: ufl.Form) -> Assembler | None:
+        """A form without derivatives for eigenvalue problems, or None if it is an ordinary one."""
+        return None
 
     def destroy(self) -> None:
         """Free the PETSc objects and the transforms' buffers."""

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_gofd.geometry.boundary import Boundary, find_thinnest_feature
@@ -35,11 +37,10 @@ def choose_spacing(cells: Cells, spacing: str | float, automatic: Callable[[], f
     return automatic()
 
 
-def height_quantile(cells: Cells, share: float, among: np.ndarray | slice = slice(None)) -> float:
-    """The height, rounded down, that ``share`` of the (given) cells are under. Collective."""
-    least = cells.least_height
-    rungs = np.log(cells.heights[among] / least) / math.log(_RUNG) + 1e-6
-    counts = cells.comm.allreduce(np.bincount(rungs.astype(int), minlength=512)).cumsum()
+def quantile(comm: MPI.Comm, lengths: np.ndarray, share: float, least: float) -> float:
+    """The length, rounded down, that ``share`` of all are under. None is below ``least``."""
+    rungs = np.log(lengths / least) / math.log(_RUNG) + 1e-6
+    counts = comm.allreduce(np.bincount(rungs.astype(int), minlength=512)).cumsum()
     return least * _RUNG ** int(np.searchsorted(counts, share * counts[-1], side="right"))
 
 
@@ -57,7 +58,7 @@ def warn_of_thin_features(cells: Cells, boundary: Boundary, spacing: float) -> N
     feature = find_thinnest_feature(boundary, spacing if spacing > least else 1e-3 * spacing)
     if feature is None:
         return
-    width, place = feature[0], format_point(feature[1])
+    width, place = feature[0], format_point(cells.in_space(feature[1]))
     if width < 1e-3 * least:
         message = (
             f"The mesh has a crack near {place}, along which u is held at its exterior value. "

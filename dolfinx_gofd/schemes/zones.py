@@ -7,7 +7,8 @@ operator annihilates constants.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, NamedTuple
 
 from mpi4py import MPI
@@ -34,10 +35,25 @@ if TYPE_CHECKING:
 
 
 class Lift(NamedTuple):
-    """The data at the boundary vertices, zero inside, and the operator applied to all of it."""
+    """Exterior data, as a function on all of space that the unknowns are added to.
+
+    Attributes:
+        values: Its nodal values. Without a weight they are zero except at the fixed dofs.
+        action: The operator on it, for each test function.
+        on_grid: The Toeplitz product with it, if the scheme needs that.
+    """
 
     values: np.ndarray
     action: np.ndarray
+    on_grid: np.ndarray | float = 0.0
+
+
+@contextmanager
+def sampling(comm: MPI.Comm) -> Iterator[None]:
+    """A block that calls the user's exterior data. Collective."""
+    # Formulas often overflow harmlessly far out, as in 1 / (1 + exp(x)).
+    with errors_shared(comm), np.errstate(over="ignore", under="ignore"):
+        yield
 
 
 class Zones(ABC):
@@ -75,7 +91,6 @@ class Zones(ABC):
         core[(slice(None),) + (slice(margin, -margin),) * len(inner.shape[1:])] = True
         core[~in_core] = False
         self._core = core.ravel()
-        self._ring_points = slab_points(grid.shape, comm).start + np.flatnonzero(~self._core)
 
         first_planes = split_evenly(inner.shape[0], comm.size)
         ranks = np.searchsorted(first_planes, planes[in_core], side="right") - 1
@@ -88,9 +103,8 @@ class Zones(ABC):
         name = "exterior"
         far = None if far_value is None else scalar_value(self._comm, name, far_value)
         middle = (np.array(self._inner.shape) - 1) / 2
-        # Formulas often overflow harmlessly that far out, as in 1 / (1 + exp(x)).
-        with errors_shared(self._comm), np.errstate(over="ignore", under="ignore"):
-            near, ring = self._sample_near(g), self._sample_ring(g)
+        near, ring = self._sample_near(g), self._sample_ring(g)
+        with sampling(self._comm):
             first, second = (from_indices(self._inner, (r.nodes + middle).T) for r in self._rules)
             if far is None:
                 return [ring, *(evaluate(name, g, x) for x in (first, second)), *near]
@@ -126,14 +140,16 @@ class Zones(ABC):
 
     @abstractmethod
     def _sample_near(self, g: Callable) -> list[np.ndarray]:
-        """The data on the boundary, and then what else ``_act`` needs. Not collective."""
+        """The data on the boundary, and then what else ``_act`` needs."""
 
     @abstractmethod
     def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Lift:
         """The lift, given the Toeplitz product, on the grid, of the other zones less ``base``."""
 
     def _sample_ring(self, g: Callable) -> np.ndarray:
-        return sample("exterior", g, self._grid.coordinates, self._ring_points)
+        with sampling(self._comm):
+            points = slab_points(self._grid.shape, self._comm).start + np.flatnonzero(~self._core)
+            return sample("exterior", g, self._grid.coordinates, points)
 
     def _refuse_divergence(self, tail: np.ndarray, ring: np.ndarray) -> None:
         stretches, comm = self._rules[0].stretches, self._comm

@@ -30,9 +30,9 @@ class Krylov:
     def __init__(
         self, ksp: PETSc.KSP, options: ScopedOptions, preconditioning: Preconditioning
     ) -> None:
-        self.ksp, self._options, self._preconditioning = ksp, options, preconditioning
+        self.ksp, self.options, self._preconditioning = ksp, options, preconditioning
         self._comm = ksp.comm.tompi4py()
-        self._hint_is_due = preconditioning.factorises
+        self._hint_is_due = preconditioning.is_incomplete
         self._definite: bool | None = None
         self._types: tuple[str, str] | None = None
         # No absolute tolerance: the size of b depends on the unit of length.
@@ -46,15 +46,15 @@ class Krylov:
         self._definite, ksp, pc = definite, self.ksp, self.ksp.getPC()
         # Types that the user has set on the solver itself stay.
         if self._types in (None, (ksp.getType(), pc.getType())):
-            self._options.defaults |= self._preconditioning.install(pc, definite)
+            self.options.defaults |= self._preconditioning.install(pc, definite)
             ksp.setType("cg" if definite else "gmres")
-            self._options.defaults["ksp_gmres_restart"] = 300
-            self._options.defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
-            method = self._options.chosen("ksp_type") or ksp.getType()
-            if method in ("cg", "gmres") and not self._options.chosen("ksp_pc_side"):
+            self.options.defaults["ksp_gmres_restart"] = 300
+            self.options.defaults["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+            method = self.options.chosen("ksp_type") or ksp.getType()
+            if method in ("cg", "gmres") and not self.options.chosen("ksp_pc_side"):
                 ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
                 ksp.setPCSide(PETSc.PC.Side.LEFT if method == "cg" else PETSc.PC.Side.RIGHT)
-            with self._options.active():
+            with self.options.active():
                 ksp.setFromOptions()
             self._types = ksp.getType(), pc.getType()
         if not definite and ksp.getType() == "cg":
@@ -76,7 +76,7 @@ class Krylov:
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve, or raise ConvergenceError."""
         ksp = self.ksp
-        with self._options.active():
+        with self.options.active():
             run_to_the_end(lambda: ksp.solve(b, x))
         if self.gives_up_on_cg():
             x.set(0)

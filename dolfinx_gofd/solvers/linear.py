@@ -5,26 +5,24 @@ from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
-from dolfinx_gofd.schemes.exterior import ExteriorValue, create_exterior
+from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
+from dolfinx_gofd.schemes.exterior import ExteriorValue
 from dolfinx_gofd.schemes.scheme import Source
-from dolfinx_gofd.solvers.loads import create_load, create_source
-from dolfinx_gofd.solvers.system import LocalTerm, System
-from dolfinx_gofd.support.assembly import assign, create_function
-from dolfinx_gofd.support.expressions import is_empty
-from dolfinx_gofd.support.linalg import multiply
+from dolfinx_gofd.solvers.loads import create_source
+from dolfinx_gofd.solvers.methods import FrontEnd, OneStep
+from dolfinx_gofd.support.assembly import create_function
+from dolfinx_gofd.support.expressions import is_empty, require_form
 from dolfinx_gofd.support.options import ScopedOptions
-from dolfinx_gofd.support.ownership import Owner, require_alive
+from dolfinx_gofd.support.ownership import require_alive
 from dolfinx_gofd.support.spaces import require_function, require_solution
-from dolfinx_gofd.support.timing import timer
-from dolfinx_gofd.support.values import require_finite, scalar_value
+from dolfinx_gofd.support.values import scalar_value
 
 
-class LinearProblem(Owner):
+class LinearProblem(FrontEnd):
     """coefficient · ((-Δ)^s u, v) + a(u, v) = (f, v) + L(v), with u = ``exterior`` outside.
 
     Construction and ``solve`` are collective. Each solve sees the current values of Constants,
@@ -70,105 +68,47 @@ class LinearProblem(Owner):
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self._op, self._coefficient = op, coefficient
-        self._scheme = scheme = scheme_of(op)
-        self._u = create_function(scheme.V) if u is None else u
-        require_solution(scheme.V, self._u)
-        self._factor, self._expression = scheme.express(self._u)
+        scheme, V = scheme_of(op), space_of(op)
+        u = create_function(V) if u is None else u
+        require_solution(V, u)
+        # A Function of its own, since the data may hold u.
+        unknown, v = create_function(V), ufl.TestFunction(V)
+        data: dict[str, Any] = {
+            "exterior_reach": exterior_reach,
+            "exterior_far_value": exterior_far_value,
+        }
+        scalar_value(scheme.comm, "coefficient", coefficient)
+        F = coefficient * op(unknown, v, exterior=exterior, **data)
 
         a, L = (None if is_empty(form) else form for form in (a, L))
-        self._term = None if a is None else LocalTerm(scheme, "a", a)
-        self._loads = {"f": create_source(scheme, f, beside_form=a is not None)}
+        if a is not None:
+            require_form("a", a, 2, V)
+            a = ufl.replace(a, dict(zip(a.arguments(), (v, ufl.TrialFunction(V)), strict=True)))
+            F += ufl.action(a, unknown)
         if L is not None:
-            self._loads["L"] = create_load(scheme, L)
-
-        self._exterior = create_exterior(scheme, exterior, exterior_reach, exterior_far_value)
-        self._explicit = None
+            require_form("L", L, 1, V)
+            F -= ufl.replace(L, {L.arguments()[0]: v})
+        source, loads = create_source(scheme, f, v, beside_form=a is not None)
         if explicit is not None:
             if not isinstance(explicit, tuple | list) or len(explicit) not in (2, 3):
                 raise TypeError("explicit must be (coefficient, Function), or that and exterior.")
-            factor, w, *data = explicit
+            factor, w, g = (*explicit, exterior)[:3]
             scalar_value(scheme.comm, "explicit[0]", factor)
-            require_function(scheme.V, w, "explicit[1]")
-            own = [create_exterior(scheme, g, exterior_reach, exterior_far_value) for g in data]
-            self._explicit = (factor, w, own[0] if own else None)
+            require_function(V, w, "explicit[1]")
+            F += factor * op(w, v, exterior=g, **data)
 
         options = ScopedOptions(petsc_options_prefix, petsc_options)
-        self._system = self._own(System(scheme, preconditioner, options))
-        self._x, self._b = map(self._own, self._system.A.createVecs())
-        self._update_system()
-
-    @property
-    def u(self) -> fem.Function:
-        """The solution's nodal values."""
-        return self._u
-
-    @property
-    def expression(self) -> ufl.core.expr.Expr:
-        """The solution in UFL: ``u``, or the more accurate weight times factor if corrected."""
-        return self._expression
+        equation = Equation(F - source, unknown, J=a, loads=loads, name="a")
+        self._method: OneStep = self._own(OneStep(equation, u, options, preconditioner))
 
     @property
     def A(self) -> PETSc.Mat:
         """The system's shell matrix."""
         require_alive(self)
-        return self._system.A
+        return self._method.system.A
 
     @property
     def b(self) -> PETSc.Vec:
         """The right-hand side of the last solve."""
         require_alive(self)
-        return self._b
-
-    @property
-    def solver(self) -> PETSc.KSP:
-        """The Krylov solver."""
-        require_alive(self)
-        return self._system.krylov.ksp
-
-    def solve(self) -> fem.Function:
-        """Solve, and return ``u`` with its ghosts updated.
-
-        Raises:
-            ConvergenceError: The solver did not converge; ``u`` is then unchanged.
-            ValueError: The data are not finite, or have the wrong shape.
-        """
-        require_alive(self)
-        scheme = scheme_of(self._op)
-        self._update_system()
-        with timer("right-hand side"):
-            load, boundary_values = self._assemble_load()
-        # The known boundary values stay out of the solve, where they would distort its norms.
-        constraints = self._system.constraints
-        self._b.array[:] = constraints.fill(load)
-        if self.solver.getInitialGuessNonzero():
-            self._x.array[:] = constraints.fill(scheme.read(self._u, "u", strict=False))
-        with timer("Krylov solve"):
-            self._system.krylov.solve(self._b, self._x)
-        self._b.array[:] += boundary_values
-
-        unknowns = constraints.fill(self._x.array_r, boundary_values)
-        assign(self._factor, unknowns)
-        scheme.write(unknowns, self._u)
-        return self._u
-
-    def _update_system(self) -> None:
-        coefficient = scalar_value(self._scheme.comm, "coefficient", self._coefficient)
-        self._system.refresh(coefficient, self._term)
-
-    def _assemble_load(self) -> tuple[np.ndarray, np.ndarray]:
-        scheme, terms, constraints = self._scheme, self._system.terms, self._system.constraints
-        lift = self._exterior.lift()
-        load = -terms.coefficient * lift.action
-        if terms.local is not None and scheme.comm.allreduce(int(lift.values.any())):
-            load = load - multiply(terms.local, lift.values)
-        for name, assemble in self._loads.items():
-            values = assemble()
-            require_finite(scheme.comm, name, values[constraints.free])
-            load = load + values
-        if self._explicit:
-            factor, w, exterior = self._explicit
-            action = scheme.product(constraints.fill(scheme.read(w, "explicit[1]", strict=False)))
-            action += (exterior.lift() if exterior else lift).action
-            load = load - scalar_value(scheme.comm, "explicit[0]", factor) * action
-        return load, lift.values
+        return self._method.b

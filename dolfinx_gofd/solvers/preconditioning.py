@@ -1,102 +1,78 @@
 """The preconditioners that users choose by name."""
 
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
 
-import numpy as np
-
+from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.equations.jacobian import Jacobian
 from dolfinx_gofd.schemes.constraints import Constraints
-from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.solvers.matrix import Terms
-from dolfinx_gofd.support import linalg
+from dolfinx_gofd.solvers.blocks import BlockDiagonal
+from dolfinx_gofd.solvers.surrogate import Surrogate, create_upwinded
 from dolfinx_gofd.support.arguments import require_choice
-from dolfinx_gofd.support.linalg import multiply
 from dolfinx_gofd.support.ownership import Owner, Scratch
 from dolfinx_gofd.support.shell import make_shell_preconditioner
 from dolfinx_gofd.support.timing import timer
 
 PRECONDITIONERS = ("icc", "icc-star", "multilevel", "none")
-# Under strong advection ILU is unstable without a little diffusion. Full upwinding, at 0.5,
-# would take many times the iterations.
-_UPWINDING = 0.05
 
 
 class Preconditioning(Owner):
     """What a system's preconditioner is built from. Every method is collective.
 
     Args:
-        scheme: The operator.
-        constraints: The system's constrained dofs.
+        equation: The system's equation.
         name: The name that the user chose.
         needs_matrix: Whether the user has asked for one of PETSc's preconditioners instead.
 
     Attributes:
         P: The sparse surrogate of the system, or None if nothing needs it.
-        factorises: Whether the default is an incomplete factorisation of ``P``.
+        is_incomplete: Whether the default is an incomplete factorisation of ``P``.
     """
 
-    def __init__(
-        self, scheme: Scheme, constraints: Constraints, name: str, needs_matrix: bool
-    ) -> None:
+    def __init__(self, equation: Equation, name: str, needs_matrix: bool) -> None:
         super().__init__()
         require_choice("preconditioner", name, PRECONDITIONERS)
-        self._constraints, self.factorises = constraints, name.startswith("icc")
-        self.P = self._multilevel = None
-        self._structure = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-        if self.factorises or needs_matrix:
-            surrogate = scheme.create_surrogate("star" if name == "icc-star" else "box")
-            self._surrogate = self._own(constraints.restrict(surrogate))
-            self.P = self._own(self._surrogate.copy())
+        components, self._constraints = equation.components, equation.constraints
+        # The diagonal blocks of a saddle point say little of it, so its surrogate is factorised.
+        self._is_direct = name != "none" and equation.is_saddle_point
+        self.is_incomplete = name.startswith("icc") and not self._is_direct
+        self.P = self._surrogate = self._blocks = None
+        if self.is_incomplete or self._is_direct or needs_matrix:
+            pattern = "star" if name == "icc-star" else "box"
+            self._surrogate = self._own(Surrogate(components, self._constraints, pattern))
+            self.P = self._surrogate.P
         elif name == "multilevel":
-            self._multilevel = self._own(scheme.create_multilevel())
+            self._blocks = self._own(BlockDiagonal(components, equation.unknown.roles.schemes))
 
     def install(self, pc: PETSc.PC, definite: bool) -> dict[str, Any]:
         """Give ``pc`` its type, and return the defaults of its options."""
         factor = "icc" if definite else "ilu"
+        defaults = {"pc_factor_levels": 1, "sub_pc_type": factor, "sub_pc_factor_levels": 1}
         pc.setType("none")
-        if self._multilevel:
-            make_shell_preconditioner(pc, self._apply)
-        elif self.factorises:
+        if self._blocks:
+            make_shell_preconditioner(pc, partial(_apply, self._blocks, self._constraints))
+        elif self._is_direct:
+            pc.setType("lu")
+            if PETSc.Sys.hasExternalPackage("mumps"):
+                pc.setFactorSolverType("mumps")
+        elif self.is_incomplete:
             pc.setType(factor if pc.comm.size == 1 else "bjacobi")
-        return {"pc_factor_levels": 1, "sub_pc_type": factor, "sub_pc_factor_levels": 1}
+        return defaults
 
-    def update(self, terms: Terms, symmetric: bool) -> None:
-        """Rebuild for new terms."""
+    def update(self, jacobian: Jacobian, symmetric: bool) -> None:
+        """Rebuild for a new Jacobian."""
         with timer("preconditioner"), Scratch() as scratch:
-            local, constrained = terms.local, terms.constrained
-            if local is not None and not symmetric:
-                local = scratch(_upwinded(local))
-                constrained = self._constraints.restrict(scratch(local.copy()))
-            if self._multilevel:
-                self._multilevel.update(abs(terms.coefficient), local)
-            elif self.P:
-                self._fill(self.P, terms.coefficient, constrained)
-                self.P.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-
-    def _fill(self, P: PETSc.Mat, coefficient: complex, local: PETSc.Mat | None) -> None:
-        """Fill P in place, since SNES keeps it. The local term's pattern joins it once."""
-        known = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-        P.zeroEntries()
-        P.axpy(coefficient, self._surrogate, known)
-        if local is not None:
-            P.axpy(1, local, self._structure)
-            self._structure = known
-        linalg.add_diagonal(P, ~self._constraints.free)
-
-    def _apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        assert self._multilevel is not None
-        self._multilevel.apply(x, y)
-        y.array[self._constraints.rows] = x.array_r[self._constraints.rows]
+            local = jacobian.local
+            if local is not None and not symmetric and len(jacobian.components.spaces) == 1:
+                local = scratch(create_upwinded(local))
+            if self._blocks:
+                self._blocks.update(jacobian, local, self._constraints.free)
+            elif self._surrogate:
+                self._surrogate.update(jacobian, local)
+                self._surrogate.P.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
 
 
-def _upwinded(local: PETSc.Mat) -> PETSc.Mat:
-    """A copy with added diffusion, in proportion to its skew part."""
-    with Scratch() as scratch:
-        skew = scratch(local.transpose(PETSc.Mat()))
-        linalg.add_matrix(skew, -1, local)
-        diffusion = scratch(linalg.map_entries(skew, lambda values: -np.abs(values) * _UPWINDING))
-        linalg.add_diagonal(diffusion, -multiply(diffusion, np.ones(local.getLocalSize()[0])))
-        result = local.copy()
-        linalg.add_matrix(result, 1, diffusion)
-    return result
+def _apply(blocks: BlockDiagonal, constraints: Constraints, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    y.array[:] = constraints.apply(blocks.apply, x.array_r)

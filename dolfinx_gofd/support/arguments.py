@@ -28,6 +28,14 @@ def require_count(name: str, value: int, least: int) -> None:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
 
 
+def require_real(name: str, value: float) -> None:
+    """Raise unless ``value`` is a finite real number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    if not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, not {value}.")
+
+
 def require_positive(name: str, value: float) -> None:
     """Raise unless ``value`` is a positive, finite number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

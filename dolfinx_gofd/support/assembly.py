@@ -4,7 +4,10 @@ Forms are assembled by DOLFINx's own linear algebra, in the mesh's precision, an
 converted. That lets float32 meshes work with a double-precision PETSc.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -44,34 +47,67 @@ def assign(u: fem.Function, values: np.ndarray) -> None:
     """Set the owned entries of ``u`` and update its ghosts. Collective."""
     u.x.array[: len(values)] = values
     u.x.scatter_forward()
-    if u.x.array.dtype == PETSc.ScalarType:
-        u.x.petsc_vec.stateIncrease()  # Otherwise PETSc keeps a stale norm.
+    # Asking for petsc_vec would create it, and make the Function's destructor collective.
+    if (vector := getattr(u.x, "_petsc_x", None)) is not None:
+        vector.stateIncrease()  # Otherwise PETSc keeps a stale norm.
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """Compiles forms and expressions with the user's options for FFCx and the JIT. Collective."""
+
+    form_compiler_options: Mapping[str, Any] | None = None
+    jit_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name, options in vars(self).items():
+            if options is not None and not isinstance(options, Mapping):
+                raise TypeError(f"{name} must be a dict, not {type(options).__name__}.")
+
+    def form(self, form: ufl.Form, msh: mesh.Mesh) -> fem.Form:
+        """A form on ``msh``."""
+        return fem.form(form, dtype=scalar_type(msh), **self._copies())
+
+    def tabulator(self, field: Field, msh: mesh.Mesh, points: np.ndarray) -> Callable:
+        """A function that evaluates a field at reference points of given cells."""
+        expression = fem.Expression(
+            field, points, msh.comm, dtype=scalar_type(msh), **self._copies()
+        )
+        return lambda cells: expression.eval(msh, cells)
+
+    def _copies(self) -> dict[str, dict[str, Any]]:
+        return {name: dict(options or {}) for name, options in vars(self).items()}
 
 
 def compile_form(form: ufl.Form, msh: mesh.Mesh) -> fem.Form:
     """Compile a form on ``msh``. Collective."""
-    return fem.form(form, dtype=scalar_type(msh))
+    return Compiler().form(form, msh)
 
 
 def tabulator(field: Field, msh: mesh.Mesh, points: np.ndarray) -> Callable:
     """A function that evaluates a field at reference points of given cells. Collective."""
-    expression = fem.Expression(field, points, comm=msh.comm, dtype=scalar_type(msh))
-    return lambda cells: expression.eval(msh, cells)
+    return Compiler().tabulator(field, msh, points)
 
 
 def assemble_vector(form: fem.Form) -> np.ndarray:
     """The owned entries of a linear form. Collective."""
     b = fem.assemble_vector(form)
     b.scatter_reverse(la.InsertMode.add)
-    return b.array[: b.index_map.size_local].astype(PETSc.ScalarType)
+    return b.array[: b.index_map.size_local * b.block_size].astype(PETSc.ScalarType)
 
 
-def assemble_matrix(form: fem.Form, comm: MPI.Comm, like: la.MatrixCSR | None = None) -> PETSc.Mat:
-    """A bilinear form as an AIJ Mat on ``comm``, without boundary conditions. Collective.
+def create_assembler(form: fem.Form, comm: MPI.Comm) -> Callable[[], PETSc.Mat]:
+    """A collective function that gives a bilinear form as a new AIJ Mat, without conditions."""
+    pattern = fem.create_sparsity_pattern(form)
+    # A form on a subdomain leaves rows empty, but PETSc's factorisations need a diagonal.
+    owned = form.function_spaces[0].dofmap.index_map.size_local
+    pattern.insert_diagonal(np.arange(owned, dtype=np.int32))
+    pattern.finalize()
+    workspace = la.matrix_csr(pattern, block_mode=la.BlockMode.expanded, dtype=form.dtype)
+    return partial(_assemble_matrix, form, comm, workspace)
 
-    ``like`` is a matrix with the form's sparsity pattern, which is reused as workspace.
-    """
-    A = fem.create_matrix(form) if like is None else like
+
+def _assemble_matrix(form: fem.Form, comm: MPI.Comm, A: la.MatrixCSR) -> PETSc.Mat:
     A.data[:] = 0
     fem.assemble_matrix(A, form)
     A.scatter_reverse()
@@ -83,11 +119,12 @@ def assemble_matrix(form: fem.Form, comm: MPI.Comm, like: la.MatrixCSR | None = 
 
 
 class FormWatcher:
-    """Tells whether any Constant or Function in a form has changed."""
+    """Tells whether any Constant or Function in a form or an expression has changed."""
 
-    def __init__(self, form: ufl.Form, comm: MPI.Comm) -> None:
+    def __init__(self, form: ufl.Form | Field, comm: MPI.Comm) -> None:
         self._comm = comm
-        self._constants, self._functions = form.constants(), form.coefficients()
+        self._constants = ufl.algorithms.analysis.extract_constants(form)
+        self._functions = ufl.algorithms.extract_coefficients(form)
         self._seen: list[np.ndarray] | None = None
 
     def changed(self) -> bool:

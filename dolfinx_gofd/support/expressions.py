@@ -27,6 +27,23 @@ def require_expression(name: str, expression: ufl.core.expr.Expr, msh: mesh.Mesh
         require_petsc_can_hold(name, function)
 
 
+def require_operand(name: str, operand: ufl.core.expr.Expr, V: fem.FunctionSpace) -> None:
+    """Raise unless a UFL expression can be interpolated into ``V``."""
+    if not isinstance(operand, ufl.core.expr.Expr):
+        raise TypeError(
+            f"{name} in op(w, v) must be a Function, a trial or test function, or a UFL "
+            f"expression of those, not {type(operand).__name__}."
+        )
+    if operand.ufl_shape != tuple(V.value_shape) or operand.ufl_free_indices:
+        raise ValueError(
+            f"{name} in op(w, v) has shape {operand.ufl_shape}, but the operator's space has shape "
+            f"{tuple(V.value_shape)}. Pass one component, as from ufl.split."
+        )
+    require_on_mesh(name, operand, V.mesh)
+    for function in ufl.algorithms.extract_coefficients(operand):
+        require_petsc_can_hold(name, function)
+
+
 def is_empty(form: object) -> bool:
     """Whether ``form`` is a UFL form that has simplified to nothing."""
     return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())

@@ -32,6 +32,31 @@ def create_matrix(
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
 
 
+def create_from_entries(
+    comm: MPI.Comm,
+    sizes: tuple[int, int],
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> PETSc.Mat:
+    """An AIJ Mat with local ``sizes``, from entries that may repeat or belong to other ranks."""
+    A = PETSc.Mat().create(comm)
+    A.setSizes([(size, PETSc.DECIDE) for size in sizes])
+    A.setType("aij")
+    A.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    A.setValuesCOO(values.astype(PETSc.ScalarType, copy=False))
+    result = A.copy()  # Without the maps for the entries, which are larger than the matrix.
+    A.destroy()
+    return result
+
+
+def by_parts(action: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """A real linear map, applied to values that may be complex."""
+    if np.iscomplexobj(values):
+        return action(values.real.copy()) + 1j * action(values.imag.copy())
+    return action(values)
+
+
 def create_diagonal(comm: MPI.Intracomm, values: np.ndarray) -> PETSc.Mat:
     """A diagonal AIJ Mat."""
     rows = np.arange(len(values) + 1)

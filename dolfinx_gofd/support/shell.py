@@ -2,27 +2,53 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_gofd.support.linalg import diagonal_of, multiply
 from dolfinx_gofd.support.ownership import release_later
 
 type Action = Callable[[PETSc.Vec, PETSc.Vec], None]
+# A collective linear map of this rank's entries.
+type Map = Callable[[np.ndarray], np.ndarray]
+
+
+class ShellMat(PETSc.Mat):
+    """A shell matrix to which other matrices can be added, which PETSc's own cannot do."""
+
+    def axpy(self, alpha: complex, X: PETSc.Mat, structure: int | None = None) -> None:
+        """Add ``alpha`` times ``X``, which may be a sparse matrix or another shell."""
+        if X.getSizes() != self.getSizes():
+            raise ValueError("The two matrices have different sizes.")
+        other = X.getPythonContext() if X.getType() == "python" else None
+        if not isinstance(other, _Shell):
+            X = X.copy()
+            transpose = partial(multiply, X, transpose=True)
+            other = _Shell([_Part(partial(multiply, X), transpose, partial(diagonal_of, X))])
+        self.getPythonContext().add(alpha, other)
+        _forget_properties(self)
+
+    def aypx(self, alpha: complex, X: PETSc.Mat, structure: int | None = None) -> None:
+        """Scale by ``alpha``, and add ``X``."""
+        self.scale(alpha)
+        self.axpy(1, X)
 
 
 def create_shell(
     comm: MPI.Comm,
     rows: int,
-    action: Action,
+    action: Map,
     diagonal: Callable[[], np.ndarray] | None = None,
-    transpose: Action | None = None,
-) -> PETSc.Mat:
+    transpose: Map | None = None,
+) -> ShellMat:
     """A square shell Mat. Without ``transpose`` it is real and symmetric."""
-    context = _Shell(action, transpose or action, diagonal)
-    A = PETSc.Mat().createPython(((rows, PETSc.DECIDE),) * 2, context, comm=comm)
+    context = _Shell([_Part(action, transpose or action, diagonal)])
+    A = ShellMat().createPython(((rows, PETSc.DECIDE),) * 2, context, comm=comm)
     A.setUp()
     if transpose is None:
         A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -36,6 +62,12 @@ def make_shell_preconditioner(pc: PETSc.PC, action: Action) -> None:
     pc.setPythonContext(_Preconditioner(action))
 
 
+def _forget_properties(A: PETSc.Mat) -> None:
+    for option in (A.Option.SYMMETRIC, A.Option.HERMITIAN):
+        A.setOption(option, False)
+    A.stateIncrease()
+
+
 @dataclass
 class _Preconditioner:
     action: Action
@@ -47,46 +79,75 @@ class _Preconditioner:
         release_later(pc, self)
 
 
+class _Part(NamedTuple):
+    """diag(left) · action · diag(right)."""
+
+    action: Map
+    transpose: Map
+    diagonal: Callable[[], np.ndarray] | None
+    left: np.ndarray | complex = 1
+    right: np.ndarray | complex = 1
+
+
 @dataclass
 class _Shell:
-    """The context of a shell Mat. TS scales, shifts and copies the Jacobians it is given."""
+    """The context of a shell Mat: a sum of parts and a diagonal.
 
-    action: Action
-    transpose: Action
-    diagonal: Callable[[], np.ndarray] | None
-    factor: complex = 1
-    offset: complex = 0
+    TS, TAO and SNES scale, shift and copy the matrices that they are given.
+    """
 
-    def _apply(self, action: Action, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        action(x, y)
-        if self.factor != 1 or self.offset != 0:
-            y.axpby(self.offset, self.factor, x)
+    parts: list[_Part]
+    offset: np.ndarray | complex = 0
+
+    def add(self, factor: complex, other: "_Shell") -> None:
+        self.parts = self.parts + [p._replace(left=factor * p.left) for p in other.parts]
+        self.offset = self.offset + factor * other.offset
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(self.action, x, y)
+        values = x.array_r
+        images = (p.left * p.action(p.right * values) for p in self.parts)
+        y.array[:] = sum(images, self.offset * values)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(self.transpose, x, y)
+        values = x.array_r
+        images = (p.right * p.transpose(p.left * values) for p in self.parts)
+        y.array[:] = sum(images, self.offset * values)
 
     def getDiagonal(self, _: PETSc.Mat, d: PETSc.Vec) -> None:
-        if self.diagonal is None:
-            raise NotImplementedError("This matrix does not offer its diagonal.")
-        d.array[:] = self.factor * self.diagonal() + self.offset
+        total = self.offset
+        for part in self.parts:
+            if part.diagonal is None:
+                raise NotImplementedError("This matrix does not offer its diagonal.")
+            total = total + part.left * part.diagonal() * part.right
+        d.array[:] = total
+
+    def setDiagonal(self, A: PETSc.Mat, d: PETSc.Vec, add: bool) -> None:
+        self.offset = self.offset + d.array_r - (0 if add else diagonal_of(A))
+
+    def diagonalScale(self, A: PETSc.Mat, left: PETSc.Vec, right: PETSc.Vec) -> None:
+        self._scale(*(x.array_r if x else 1 for x in (left, right)))
+        _forget_properties(A)
 
     def scale(self, _: PETSc.Mat, factor: complex) -> None:
-        self.factor *= factor
-        self.offset *= factor
+        self._scale(factor, 1)
 
     def shift(self, _: PETSc.Mat, offset: complex) -> None:
-        self.offset += offset
+        self.offset = self.offset + offset
+
+    def zeroEntries(self, _: PETSc.Mat) -> None:
+        self.parts, self.offset = [], 0
 
     def duplicate(self, A: PETSc.Mat, option: int) -> PETSc.Mat:
-        copied = option == PETSc.Mat.DuplicateOption.COPY_VALUES
-        context = replace(self) if copied else replace(self, factor=0, offset=0)
+        context = replace(self) if option == A.DuplicateOption.COPY_VALUES else _Shell([])
         return PETSc.Mat().createPython(A.getSizes(), context, comm=A.comm).setUp()
 
     def copy(self, _: PETSc.Mat, B: PETSc.Mat, structure: int) -> None:
         vars(B.getPythonContext()).update(vars(self))
+        _forget_properties(B)
 
     def destroy(self, A: PETSc.Mat) -> None:
         release_later(A, self)
+
+    def _scale(self, left: np.ndarray | complex, right: np.ndarray | complex) -> None:
+        self.parts = [p._replace(left=left * p.left, right=p.right * right) for p in self.parts]
+        self.offset = left * self.offset * right

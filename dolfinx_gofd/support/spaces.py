@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 import basix
 import numpy as np
+import ufl
 from dolfinx import fem
 
 
@@ -20,17 +21,40 @@ def require_p1(V: fem.FunctionSpace) -> None:
             "quadrilaterals."
         )
     element = V.ufl_element()
-    if (
-        element.reference_value_shape != ()
-        or element.is_mixed
-        or element.is_quadrature
-        or element.element_family != basix.ElementFamily.P
-        or element.degree != 1
-        or element.discontinuous
-    ):
+    if element.reference_value_shape != () or not is_p1(element):
         raise ValueError(f"V must be a scalar, continuous P1 space, not {element}. {remedy}")
     if len(V.component()):
         raise ValueError("V is a subspace of another space. Use V.collapse()[0].")
+
+
+def require_lagrange(V: fem.FunctionSpace) -> None:
+    """Raise unless ``V`` is a continuous Lagrange space, scalar or with like components."""
+    remedy = 'Use dolfinx.fem.functionspace(msh, ("Lagrange", degree)).'
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}. {remedy}")
+    element = V.ufl_element()
+    if element.is_mixed:
+        raise ValueError("V is a mixed space. Make an operator for each part, from V.sub(i).")
+    if (
+        not _is_lagrange(element)
+        or element.is_symmetric
+        or not element.basix_element.interpolation_is_identity
+    ):
+        raise ValueError(f"V must be a continuous Lagrange space, not {element}. {remedy}")
+
+
+def is_p1(element: ufl.AbstractFiniteElement) -> bool:
+    """Whether an element, or each of its components, is continuous and linear on a simplex."""
+    return _is_lagrange(element) and element.degree == 1 and element.cell.is_simplex
+
+
+def _is_lagrange(element: ufl.AbstractFiniteElement) -> bool:
+    is_special = element.is_mixed or element.is_quadrature or element.is_custom_element
+    return (
+        not is_special
+        and element.element_family == basix.ElementFamily.P
+        and not element.discontinuous
+    )
 
 
 def require_function(V: fem.FunctionSpace, u: fem.Function, name: str) -> None:

@@ -1,7 +1,9 @@
 """The checked values of what users pass as data: numbers, Constants and callables."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeGuard
 
 from mpi4py import MPI
@@ -57,6 +59,25 @@ def require_scalar_shape(name: str, shape: tuple[int, ...]) -> None:
 def is_callback(value: object) -> TypeGuard[Callable]:
     """Whether ``value`` is a function of points. UFL's objects are callable too."""
     return callable(value) and not isinstance(value, ufl.core.expr.Expr | ufl.BaseForm)
+
+
+def split_value(value: Any, shape: tuple[int, ...]) -> list[Any]:
+    """The data for each entry of a value of ``shape``. Scalar data hold for every entry."""
+    size = math.prod(shape)
+    if not shape:
+        return [value]
+    if is_callback(value):
+        return [partial(_pick, value, i, size) for i in range(size)]
+    if isinstance(value, list | tuple) and len(value) == size:
+        return list(value)
+    if getattr(value, "ufl_shape", getattr(value, "shape", ())) == shape:
+        return [value[index] for index in np.ndindex(shape)]
+    return [value] * size
+
+
+def _pick(function: Callable, entry: int, size: int, x: np.ndarray) -> np.ndarray:
+    values = np.asarray(function(x))
+    return values[entry] if values.shape == (size, x.shape[1]) else values
 
 
 def evaluate(name: str, function: Callable, x: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The source (f, v): summed over the grid as in the paper, or integrated by finite elements."""
 
-from functools import partial
-
 import basix.ufl
 import numpy as np
 import ufl
@@ -45,23 +43,22 @@ def create_sampled_source(
     return load
 
 
-def create_integrated_source(simplices: Simplices, f: Source) -> Load:
-    """The finite element integral."""
+def create_integrated_source(simplices: Simplices, f: Source) -> Load | None:
+    """The finite element integral, unless that is an ordinary form."""
     V, comm, msh = simplices.V, simplices.comm, simplices.V.mesh
     if is_scalar(f):
         integrals = simplices.mass[: simplices.owned] * (simplices.dim + 2) / 2
         return lambda: scalar_value(comm, "f", f) * integrals
     if not is_callback(f):
-        form = compile_form(ufl.inner(f, ufl.TestFunction(V)) * ufl.dx, msh)
-        return partial(assemble_vector, form)
+        return None
     element = basix.ufl.quadrature_element(msh.basix_cell(), degree=4, dtype=msh.geometry.x.dtype)
     samples = create_function(fem.functionspace(msh, element))
     x = samples.function_space.tabulate_dof_coordinates()
-    assemble = create_integrated_source(simplices, samples)
+    form = compile_form(ufl.inner(samples, ufl.TestFunction(V)) * ufl.dx, msh)
 
     def load() -> np.ndarray:
         with errors_shared(comm):
             samples.x.array[:] = sample("f", f, lambda rows: x[rows].T, np.arange(len(x)))
-        return assemble()
+        return assemble_vector(form)
 
     return load

@@ -1,6 +1,5 @@
 """The operator h^(d-2s) Iᵀ A_FD I + Fᵀ W F."""
 
-from collections.abc import Callable
 from functools import cached_property, partial
 from typing import override
 
@@ -19,7 +18,7 @@ from dolfinx_gofd.lattice.sparse import patch_energies
 from dolfinx_gofd.multilevel.laplacian import Laplacian
 from dolfinx_gofd.multilevel.levels import Multilevel, Preconditioner
 from dolfinx_gofd.schemes.budget import fit_grid
-from dolfinx_gofd.schemes.sampled.grid_forms import GridQuadrature, is_zero_order, zero_order_part
+from dolfinx_gofd.schemes.sampled.grid_forms import GridQuadrature
 from dolfinx_gofd.schemes.sampled.load import create_integrated_source, create_sampled_source
 from dolfinx_gofd.schemes.sampled.spacing import automatic_spacing
 from dolfinx_gofd.schemes.sampled.stabilisation import (
@@ -29,17 +28,16 @@ from dolfinx_gofd.schemes.sampled.stabilisation import (
 )
 from dolfinx_gofd.schemes.sampled.surrogate import create_truncated
 from dolfinx_gofd.schemes.sampled.thin_cells import ThinCells
-from dolfinx_gofd.schemes.sampled.transfer import Transfer
+from dolfinx_gofd.schemes.sampled.transfer import Transfer, transfer_bytes
 from dolfinx_gofd.schemes.sampled.zones import SampledZones
-from dolfinx_gofd.schemes.scheme import Load, Scheme, Source
+from dolfinx_gofd.schemes.scheme import Assembler, Load, Scheme, Source
 from dolfinx_gofd.schemes.spacing import choose_spacing, warn_of_thin_features
-from dolfinx_gofd.schemes.zones import Zones
+from dolfinx_gofd.schemes.zones import Lift, Zones
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.ownership import Scratch, require_alive
 from dolfinx_gofd.support.parallel import log
 from dolfinx_gofd.support.spaces import require_p1
 from dolfinx_gofd.support.timing import timer
-from dolfinx_gofd.support.values import require_finite
 
 
 class SampledScheme(Scheme):
@@ -62,13 +60,14 @@ class SampledScheme(Scheme):
         cells, self.symbol = self.cells, kernel.lattice_symbol
         with timer("mesh geometry"):
             self.dofs = simplices = Simplices(V, cells)
-            self.boundary = gather_boundary(simplices)
+            boundary = gather_boundary(cells)
         self.fixed = simplices.on_boundary[: simplices.owned]
         if self.comm.allreduce(self.fixed.all(), MPI.LAND):
             raise ValueError("The mesh has no interior vertex, so no unknowns. Refine it.")
 
-        length = choose_spacing(cells, spacing, self._automatic_spacing)
-        self.grid = fit_grid(cells, self._axes(), length, distributed)
+        length = choose_spacing(cells, spacing, partial(automatic_spacing, cells, kernel.s))
+        bounds = cells.bounds(cells.in_plane(cells.x))
+        self.grid = fit_grid(cells, bounds, length, distributed, partial(transfer_bytes, cells))
         self.point_volume = length**cells.dim
         self.scale = length ** (cells.dim - 2 * kernel.s)
         self.transfer = self._own(Transfer(simplices, self.grid))
@@ -77,13 +76,10 @@ class SampledScheme(Scheme):
                 f"With spacing {length:.3g} no grid point lies inside the domain. "
                 'Use a smaller spacing, or "auto".'
             )
-        warn_of_thin_features(cells, self.boundary, length)
+        warn_of_thin_features(cells, boundary, length)
 
-        self.nodal_scale = np.ones(simplices.owned)
-        self.correction = (np.empty(0, int), np.empty(0))
-        self._correct()
         self.thin = touches_thin_cell(simplices, length) & ~self.fixed
-        self.stabilisation = self._stabilise(1.0 * self.thin)
+        self.stabilisation = self._stabilise()
         log(
             self.comm,
             f"Grid of {' × '.join(map(str, self.grid.shape))} points with spacing {length:.4g} "
@@ -110,23 +106,31 @@ class SampledScheme(Scheme):
         """Whether an unknown's basis function is nonzero at each grid point."""
         return self.transfer.to_grid(~self.fixed).real > 0
 
-    def lattice_product(self, values: np.ndarray) -> np.ndarray:
-        """Overwrite ``values`` with their product with A_FD, and return them."""
-        points, correction = self.correction
-        extra = correction * values[points]
-        self.convolve(values, values)
-        values[points] += extra
-        return values
+    def lift(
+        self, values: np.ndarray, base: complex, outside: np.ndarray, distant: np.ndarray | float
+    ) -> Lift:
+        """The lift of boundary ``values``, given the rest less ``base`` on and beyond the grid."""
+        on_grid = self.transfer.to_grid(values - base) + outside
+        self.convolve(on_grid)
+        on_grid += distant
+        action = self.scale * self.transfer.from_grid(on_grid)
+        if self.stabilisation:
+            action += self.stabilisation.apply(values - base, outside)
+        return Lift(values, action, on_grid)
 
     @override
-    def product(self, unknowns: np.ndarray, outside: np.ndarray | None = None) -> np.ndarray:
+    def lift_one(self) -> Lift:
+        outside = np.zeros(len(slab_points(self.grid.shape, self.comm)))
+        return self.lift(1.0 * self.fixed, 1.0, outside, 0.0)
+
+    @override
+    def product(self, unknowns: np.ndarray) -> np.ndarray:
         require_alive(self)
         on_grid = self.transfer.to_grid(unknowns)
-        if outside is not None:
-            on_grid += outside
-        result = self.scale * self.transfer.from_grid(self.lattice_product(on_grid))
+        self.convolve(on_grid)
+        result = self.scale * self.transfer.from_grid(on_grid)
         if self.stabilisation:
-            result += self.stabilisation.apply(unknowns, outside)
+            result += self.stabilisation.apply(unknowns, None)
         return result
 
     @cached_property
@@ -138,11 +142,16 @@ class SampledScheme(Scheme):
             starts, points, values = columns.getValuesCSR()
             stencil = self.kernel.lattice_stencil
             diagonal = patch_energies(stencil, self.grid.shape, starts, points, values.real.copy())
-            squares = scratch(linalg.map_entries(columns, np.square))
-            diagonal = self.scale * (diagonal + linalg.multiply(squares, self._on_slab()).real)
+        diagonal *= self.scale
         if self.stabilisation:
             diagonal += linalg.diagonal_of(self.stabilisation.matrix).real
         return diagonal
+
+    @cached_property
+    @override
+    def rough_diagonal(self) -> np.ndarray:
+        simplices, s = self.dofs, self.kernel.s
+        return (simplices.stiffness**s * simplices.mass ** (1 - s))[: simplices.owned]
 
     @override
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
@@ -150,7 +159,7 @@ class SampledScheme(Scheme):
         with timer("surrogate"):
             points = np.flatnonzero(self.support())
             surrogate = create_truncated(
-                self.transfer, self.kernel, self.grid.shape, pattern, points, self._on_slab()
+                self.transfer, self.kernel, self.grid.shape, pattern, points
             )
             surrogate.scale(self.scale)
             if self.stabilisation:
@@ -159,9 +168,8 @@ class SampledScheme(Scheme):
 
     @override
     def create_multilevel(self) -> Preconditioner:
-        scale = 1 / np.where(self.fixed, 1, self.nodal_scale)
-        levels = partial(Multilevel, self.laplacian, self.kernel, scale)
-        if self.stabilisation is None or not self.comm.allreduce(int(self.thin.sum())):
+        levels = partial(Multilevel, self.laplacian, self.kernel)
+        if self.stabilisation is None:
             return levels()
         grid_mass = self.transfer.gram(self.point_volume)
         stiffness = (2 * self.cells.dim / self.grid.spacing**2) ** self.kernel.s
@@ -172,10 +180,10 @@ class SampledScheme(Scheme):
         return self.transfer.assemble()
 
     @override
-    def image(self, unknowns: np.ndarray) -> np.ndarray:
+    def image(self, values: np.ndarray, lift: Lift) -> np.ndarray:
         unseen = self.column_sums == 0
-        image = self.lattice_product(self.transfer.to_grid(unknowns))
-        image *= self.scale / self.point_volume
+        image = self.convolve(self.transfer.to_grid(values - lift.values))
+        image = (image + lift.on_grid) * (self.scale / self.point_volume)
         values = self.transfer.from_grid(image) / np.where(unseen, 1, self.column_sums)
         if self.comm.allreduce(unseen.any(), MPI.LOR):
             # A vertex whose cells hold no grid point has no average, so it interpolates.
@@ -185,7 +193,7 @@ class SampledScheme(Scheme):
         return values
 
     @override
-    def create_source(self, f: Source, beside_form: bool) -> Load:
+    def create_source(self, f: Source, beside_form: bool) -> Load | None:
         if beside_form:
             return create_integrated_source(self.dofs, f)
         unit = self.point_volume * self.column_sums
@@ -196,48 +204,18 @@ class SampledScheme(Scheme):
         return SampledZones(self, margin)
 
     @override
-    def create_mass(self, corners: np.ndarray | None = None) -> PETSc.Mat:
-        return self.quadrature.create_mass(corners, self.stabilisation, self.kernel.s)
+    def create_spectral(self, form: ufl.Form) -> Assembler:
+        if form.arguments()[0].ufl_shape:
+            raise ValueError('Eigenvalues on a vector space need scheme="galerkin" or "corrected".')
+        quadrature, s = self.quadrature, self.kernel.s
+        integrand = quadrature.compile(form)
+        return lambda: quadrature.create_mass(
+            quadrature.project(integrand, bounded=True), self.stabilisation, s
+        )
 
-    @override
-    def create_potential(self, a: ufl.Form) -> Callable[[], tuple[PETSc.Mat, float]]:
-        potential, others = zero_order_part(a), None
-        if potential.empty():
-            assemble = self.create_assembler("a", a)
-            return lambda: (assemble(), 0.0)
-        integrand = self.quadrature.compile(potential)
-        if not is_zero_order(a):
-            others = self.create_assembler("a", a - potential)
-
-        def assemble_shifted() -> tuple[PETSc.Mat, float]:
-            corners = self.quadrature.project(integrand, bounded=True)
-            require_finite(self.comm, "a", corners)
-            shift = -self.comm.allreduce(corners.real.min(initial=np.inf), MPI.MIN)
-            local = self.create_mass(corners + shift)
-            if others is not None:
-                linalg.add_matrix(local, 1, rest := others())
-                rest.destroy()
-            return local, shift
-
-        return assemble_shifted
-
-    def _automatic_spacing(self) -> float:
-        return automatic_spacing(self.cells, self.kernel.s, corrected=False)
-
-    def _axes(self) -> np.ndarray:
-        return self.cells.axes
-
-    def _correct(self) -> None:
-        """A hook for the corrected scheme."""
-
-    def _on_slab(self) -> np.ndarray:
-        return np.bincount(*self.correction, len(slab_points(self.grid.shape, self.comm)))
-
-    def _stabilise(self, share: np.ndarray, weighted: bool = False) -> Stabilisation | None:
-        if not self.comm.allreduce(share.any(), MPI.LOR):
+    def _stabilise(self) -> Stabilisation | None:
+        if not self.dofs.anywhere(self.thin):
             return None
-        simplices, owned, s = self.dofs, slice(self.dofs.owned), self.kernel.s
-        energy = simplices.stiffness[owned] ** s * simplices.mass[owned] ** (1 - s)
-        strength = share * energy * self.nodal_scale**2
+        strength = self.thin * self.rough_diagonal
         with timer("stabilisation"):
-            return self._own(Stabilisation(simplices, self.grid, self.transfer, strength, weighted))
+            return self._own(Stabilisation(self.dofs, self.grid, self.transfer, strength))

@@ -18,7 +18,6 @@ from dolfinx_gofd.support.linalg import (
     create_diagonal,
     create_matrix,
     multiply,
-    scale_matrix,
     weighted_gram,
 )
 from dolfinx_gofd.support.ownership import Owner, destroy_all
@@ -62,7 +61,6 @@ class Stabilisation(Owner):
         grid: The grid.
         transfer: The transfer matrix I.
         strength: The diagonal of W; zero at vertices that need no help.
-        weighted: Whether I carries a weight, which Q must then divide out.
 
     Attributes:
         Q: Interpolation from the grid to the stabilised vertices.
@@ -76,16 +74,12 @@ class Stabilisation(Owner):
         grid: Grid,
         transfer: Transfer,
         strength: np.ndarray,
-        weighted: bool,
     ) -> None:
         super().__init__()
         self.strength = strength
         self.Q = self._own(create_interpolation(simplices, grid, strength > 0))
         assembled = transfer.assemble()
         seen = self.Q.matMult(assembled)
-        if weighted:
-            total = multiply(seen, np.ones(len(strength))).real
-            scale_matrix(seen, 1 / np.where(total > 0, total, 1), None)
         self.F = self._own(create_diagonal(simplices.comm, strength > 0))
         add_matrix(self.F, -1, seen)
         destroy_all(seen, assembled)

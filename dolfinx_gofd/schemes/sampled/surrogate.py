@@ -24,7 +24,6 @@ def create_truncated(
     shape: tuple[int, ...],
     pattern: str,
     points: np.ndarray,
-    correction: np.ndarray,
 ) -> PETSc.Mat:
     """Iᵀ A_FD I, with only a pattern's entries, in the rows ``points`` of the slab. Collective."""
     with Scratch() as held:
@@ -37,7 +36,6 @@ def create_truncated(
             starts, columns, values = truncated_rows(
                 kernel.lattice_stencil, shape, pattern, slab, rows, PETSc.IntType
             )
-            values[values > 0] += correction[rows]  # Only the diagonal is positive.
             with Scratch() as scratch:
                 truncated = scratch(linalg.create_matrix(comm, len(slab), starts, columns, values))
                 del starts, columns, values

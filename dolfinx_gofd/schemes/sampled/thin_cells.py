@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.multilevel.levels import Multilevel
+from dolfinx_gofd.multilevel.levels import Mixture, Multilevel
 from dolfinx_gofd.schemes.sampled.stabilisation import Stabilisation
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.ownership import Owner, destroy_all
@@ -59,8 +59,9 @@ class ThinCells(Owner):
         self._work, self._image = map(self._own, grid_mass.createVecs())
         self._share = np.zeros(len(thin))
 
-    def update(self, coefficient: float, local: PETSc.Mat | None) -> None:
+    def update(self, mixture: Mixture, local: PETSc.Mat | None) -> None:
         """Factorise for new terms. Where the local term is the stiffer, Π fades to the identity."""
+        coefficient = mixture[0][0]
         strength = coefficient * self._stabilisation.strength[self._rows]
         extra = 0 * strength if local is None else np.abs(linalg.diagonal_of(local))[self._rows]
         self._share[self._rows] = strength / np.maximum(strength + extra, 1e-300)
@@ -70,7 +71,7 @@ class ThinCells(Owner):
         self._pc.reset()
         self._pc.setOperators(G)
         G.destroy()
-        self._levels.update(coefficient, local)
+        self._levels.update(mixture, local)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the preconditioner times ``x``. Π is 1 - F at the thin cells' vertices."""

@@ -8,14 +8,15 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 
+from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.geometry.overlap import refuse_overlap
 from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.lattice.grid import Grid, slab_planes, split_evenly, to_indices
 from dolfinx_gofd.schemes.sampled.locate import locate_points
-from dolfinx_gofd.support.linalg import create_matrix, scale_matrix, weighted_gram
+from dolfinx_gofd.support.linalg import create_matrix, weighted_gram
 from dolfinx_gofd.support.ownership import Owner, Scratch
 from dolfinx_gofd.support.parallel import errors_shared, plan_exchange
 from dolfinx_gofd.support.timing import timer
-from dolfinx_gofd.support.values import format_point
 
 
 class Transfer(Owner):
@@ -80,10 +81,6 @@ class Transfer(Owner):
         self._fetch.multTranspose(self._fetched, self._on_mesh)
         return self._on_mesh.array_r.copy()
 
-    def scale_rows(self, factors: np.ndarray) -> None:
-        """Multiply each grid point's row by a factor."""
-        scale_matrix(self._rows, factors, None)
-
     def gram(self, weights: np.ndarray | float) -> PETSc.Mat:
         """A new matrix Iᵀ diag(``weights``) I."""
         with Scratch() as scratch:
@@ -102,6 +99,11 @@ class Transfer(Owner):
         return create_matrix(self._comm, self._width, starts, columns, values)
 
 
+def transfer_bytes(cells: Cells, spacing: float) -> float:
+    """The memory that building I takes on the fullest slab, which may hold twice its share."""
+    return (36 + 24 * cells.dim) * cells.volume / spacing**cells.dim * min(2 / cells.comm.size, 1)
+
+
 def _evaluate_basis(
     grid: Grid,
     planes: range,
@@ -117,10 +119,7 @@ def _evaluate_basis(
     chosen, overlap = _choose_claims(points, weights, math.prod(slab))
     if overlap >= 0:
         place = grid.coordinates(np.array([planes.start * math.prod(slab[1:]) + overlap]))[:, 0]
-        raise ValueError(
-            f"Cells of the mesh overlap near {format_point(place)}. Remove duplicate or folded "
-            "cells; in gmsh, fuse or fragment the parts."
-        )
+        refuse_overlap(place)
     if continuous:
         del points
         starts, indices, values = _compress(chosen, owners, columns.astype(PETSc.IntType), weights)

@@ -1,0 +1,1 @@
+"""From forms with fractional terms to vectors and matrices on the unknowns."""

@@ -1,0 +1,188 @@
+"""The given values of an unknown: from the exterior data of its fractional terms, and from bcs."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd.equations.interpolation import Interpolant
+from dolfinx_gofd.equations.structure import as_use, flatten, from_entries
+from dolfinx_gofd.equations.terms import CompiledTerm
+from dolfinx_gofd.equations.unknown import Unknown
+from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.support.assembly import assign, create_function
+from dolfinx_gofd.support.values import is_scalar, require_finite, scalar_value
+
+_MOST_STEPS = 50
+# Two sources agree on a value if they differ by less than this share of the solution's data.
+_AGREEMENT = 1e-3
+
+
+class Conditions:
+    """The constrained dofs of one equation. Every method is collective.
+
+    Args:
+        unknown: The unknown.
+        terms: The equation's terms.
+        bcs: The user's conditions.
+    """
+
+    def __init__(
+        self, unknown: Unknown, terms: list[CompiledTerm], bcs: Iterable[fem.DirichletBC]
+    ) -> None:
+        self._unknown, self._components = unknown, unknown.components
+        self.bcs = _checked(bcs, self._components.W)
+        self._governors = [
+            _Governor(term, component, unknown)
+            for term, acted_on in zip(terms, unknown.roles.acted_on, strict=True)
+            for component in acted_on
+        ]
+        self.held, self._governed, fixed = np.zeros((3, self._components.owned), bool)
+        for bc in self.bcs:
+            dofs, owned = bc.dof_indices()
+            self.held[dofs[:owned]] = True
+        for governor in self._governors:
+            fixed[governor.rows] |= governor.scheme.fixed
+            self._governed[governor.rows] |= governor.boundary
+        self.constraints = Constraints(fixed | (self.held & ~self._governed))
+
+    def compute(self) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns at the constrained dofs, and the rest of the weighted components."""
+        components, unknown = self._components, self._unknown
+        values, seen = np.zeros(components.owned, PETSc.ScalarType), set()
+        for governor in self._governors:
+            found = governor.solve()
+            if governor.component not in seen:
+                values[governor.rows] = found
+                seen.add(governor.component)
+            elif self._differ(values[governor.rows], found, governor.boundary):
+                raise ValueError(
+                    f"Two fractional terms give component {governor.component} different values "
+                    "on the boundary. Give both the same exterior data."
+                )
+        rest = values * unknown.is_weighted
+        if self.bcs:
+            given = create_function(components.W).x.array
+            for bc in self.bcs:
+                bc.set(given)
+            given = np.where(self.held, given[: components.owned], values)
+            require_finite(components.comm, "bcs", given)
+            if self._differ(values, given, self._governed):
+                raise ValueError(
+                    "bcs differ from the exterior data on the boundary, where the fractional term "
+                    "sets the value. Pass the data as exterior= to that term."
+                )
+            values = np.where(self._governed, values, given)
+        return ~self.constraints.free * (values - rest) / unknown.trial_scale, rest
+
+    def _differ(self, first: np.ndarray, second: np.ndarray, where: np.ndarray) -> bool:
+        largest = self._components.largest
+        return largest((first - second)[where]) > _AGREEMENT * max(
+            largest(first), largest(second), 1e-9
+        )
+
+
+class _Governor:
+    """Finds the values of a component at which a term's operand equals its exterior data."""
+
+    def __init__(self, term: CompiledTerm, component: int, unknown: Unknown) -> None:
+        self._term, self.component, self._unknown, self.scheme = (
+            term,
+            component,
+            unknown,
+            term.scheme,
+        )
+        dofs = self.scheme.dofs
+        self.rows = unknown.components.rows(component, dofs)
+        self.boundary = dofs.on_boundary[: dofs.owned]
+        self._previous: np.ndarray | None = None
+        self._is_explicit = unknown.function not in ufl.algorithms.extract_coefficients(term.term.w)
+        use = as_use(flatten(term.term.w))
+        self._is_bare = use is not None and not use.order
+
+    def solve(self) -> np.ndarray:
+        wanted, previous, dofs = self._term.lift.values, self._previous, self.scheme.dofs
+        self._previous = wanted
+        if self._is_explicit or self._is_bare:
+            return wanted
+        if not dofs.anywhere(wanted) and self._maps_to_itself(0.0):
+            return wanted
+        # In a mean over time steps, data that do not change hold for the new step too. Otherwise
+        # an initial value that differs from them would make the boundary oscillate for ever.
+        is_steady = isinstance(self._term.term.exterior.g, numbers.Number) or (
+            previous is not None and not dofs.anywhere(previous != wanted)
+        )
+        if is_steady and self._maps_to_itself(1.7):
+            return wanted
+        return self._invert(wanted)
+
+    def _maps_to_itself(self, value: float) -> bool:
+        """Whether the operand has a value if every Function like the unknown has it."""
+        w, u = self._term.term.w, self._unknown.function
+        uniform = from_entries([value] * math.prod(u.ufl_shape), u.ufl_shape)
+        alike = [
+            f
+            for f in ufl.algorithms.extract_coefficients(w)
+            if f.ufl_element() in (u.ufl_element(), self.scheme.V.ufl_element())
+        ]
+        try:
+            result = flatten(
+                ufl.replace(w, {f: uniform if f.ufl_shape else ufl.as_ufl(value) for f in alike})
+            )
+            return (
+                is_scalar(result)
+                and abs(scalar_value(self.scheme.comm, "w", result) - value) < 1e-12
+            )
+        except (ArithmeticError, ValueError):
+            return False
+
+    def _invert(self, wanted: np.ndarray) -> np.ndarray:
+        """Newton's method at each dof. Only those on the boundary must converge."""
+        unknown, dofs, operand = self._unknown, self.scheme.dofs, self._term.w.rest
+        slope = self._slope
+        array = unknown.rest.x.array[: unknown.components.owned].copy()
+        values = wanted.astype(PETSc.ScalarType)
+        varied = self.boundary | (self.scheme.weight is not None)
+        for _ in range(_MOST_STEPS):
+            array[self.rows] = values
+            assign(unknown.rest, array)
+            misfit = operand.values() - wanted
+            derivative = slope.sampling(unknown.components).pick(self.rows)
+            with np.errstate(all="ignore"):
+                step = np.where(varied & (misfit != 0), misfit / derivative, 0)
+            is_lost = ~np.isfinite(step)
+            size = max(dofs.largest(values), dofs.largest(wanted))
+            if dofs.anywhere(is_lost & self.boundary):
+                break
+            values = values - np.where(is_lost, 0, step)
+            if dofs.largest(step[self.boundary]) <= max(1e-10, 100 * dofs.cells.rounding) * size:
+                return values
+        raise ValueError(
+            "No boundary value of the solution makes w in op(w, v) equal its exterior data. "
+            "Those are the values of w, by default zero, and not of the solution."
+        )
+
+    @cached_property
+    def _slope(self) -> Interpolant:
+        return self._term.w.rest.derivative(self._unknown.rest)
+
+
+def _checked(bcs: Iterable[fem.DirichletBC], W: fem.FunctionSpace) -> list[fem.DirichletBC]:
+    conditions = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+    for bc in conditions:
+        if not isinstance(bc, fem.DirichletBC):
+            raise TypeError(
+                f"bcs must be a list of DirichletBC objects, not of {type(bc).__name__}."
+            )
+        if not W.contains(bc.function_space):
+            raise ValueError(
+                "A condition in bcs is not on the space of the unknown, or on a sub-space of it. "
+                "Make it with W or W.sub(i)."
+            )
+    return conditions

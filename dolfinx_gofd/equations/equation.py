@@ -1,0 +1,206 @@
+"""The residual of a form with fractional terms, and its derivative, on the unknowns."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd.equations.conditions import Conditions
+from dolfinx_gofd.equations.interpolation import Interpolant, Sampling
+from dolfinx_gofd.equations.jacobian import Coupling, Jacobian
+from dolfinx_gofd.equations.structure import find_products, flatten
+from dolfinx_gofd.equations.terms import CompiledTerm, compile_terms
+from dolfinx_gofd.equations.unknown import Unknown
+from dolfinx_gofd.forms import FractionalForm
+from dolfinx_gofd.schemes.exterior import Exterior
+from dolfinx_gofd.schemes.scheme import Assembler, Load
+from dolfinx_gofd.schemes.zones import Lift
+from dolfinx_gofd.support.assembly import Compiler, FormWatcher, assemble_vector, create_assembler
+from dolfinx_gofd.support.expressions import is_empty
+from dolfinx_gofd.support.ownership import Owner
+from dolfinx_gofd.support.timing import timer
+from dolfinx_gofd.support.values import require_finite
+
+
+class Equation(Owner):
+    """F(u; v) less some loads, for all test functions v. Every method is collective.
+
+    Vectors hold the owned unknowns, the constrained ones included.
+
+    Args:
+        F: The form, which has a test function and no trial function.
+        u: The unknown. Evaluations overwrite it.
+        bcs: The user's conditions.
+        J: The derivative of the local part of ``F``; by default UFL's.
+        loads: Vectors to subtract, each with its name and its rows.
+        compiler: The compiler.
+        name: What messages call the local terms.
+
+    Attributes:
+        is_linear: Whether the derivative does not depend on ``u``.
+        given: The unknowns at the constrained dofs, and zero elsewhere, as of ``prepare``.
+        rest: The rest of the weighted components at that time.
+    """
+
+    def __init__(
+        self,
+        F: FractionalForm,
+        u: fem.Function,
+        *,
+        bcs: Iterable[fem.DirichletBC] = (),
+        J: ufl.Form | None = None,
+        loads: Sequence[tuple[str, np.ndarray, Load]] = (),
+        compiler: Compiler | None = None,
+        name: str = "F",
+    ) -> None:
+        super().__init__()
+        self.F, self.compiler, self._loads, self._name = F, compiler or Compiler(), loads, name
+        W = u.function_space
+        v = next(
+            (a for piece in F.pieces() for a in ufl.algorithms.extract_arguments(piece)),
+            ufl.TestFunction(W),
+        )
+        self.unknown = unknown = Unknown(u, v, F.terms)
+        self.components, self.comm = unknown.components, unknown.components.comm
+        self.terms = compile_terms(F.terms, unknown.readings, self.compiler)
+        self.conditions = Conditions(unknown, self.terms, bcs)
+        self.constraints = self.conditions.constraints
+        self._sides = [_Sides(term, unknown, self.compiler) for term in self.terms]
+
+        if J is None and F.local is not None:
+            J = ufl.algorithms.expand_derivatives(ufl.derivative(F.local, u))
+        self.is_linear = all(side.is_linear for side in self._sides)
+        self._J, self._diagonal_blocks = None, self._find_blocks(J)
+        if J is not None and not is_empty(J):
+            unknown.roles.require_compatible(name, J, self.constraints.free)
+            self.is_linear &= u not in J.coefficients()
+            self._J = unknown.substitute(J)
+            self._watcher = FormWatcher(self._J, self.comm)
+        self.local = None if F.local is None else unknown.substitute(F.local)
+        self._jacobian: Jacobian | None = None
+        self.given, self.rest = np.zeros((2, self.components.owned), PETSc.ScalarType)
+
+    @property
+    def is_saddle_point(self) -> bool:
+        """Whether a component lacks a diagonal block, or the fractional part of one."""
+        roles, count = self.unknown.roles, len(self.components.spaces)
+        implicit = [
+            (c, acted)
+            for c, acted, side in zip(roles.tested, roles.acted_on, self._sides, strict=True)
+            if not side.is_explicit
+        ]
+        own = {c for c, acted in implicit if c in acted}
+        return count > 1 and (
+            any(c not in own for c, _ in implicit) or len(own | self._diagonal_blocks) < count
+        )
+
+    def prepare(self) -> None:
+        """Read the present Constants, Functions, exterior data and conditions."""
+        self.unknown.readings.update()
+        lifts: dict[Exterior, Lift] = {}
+        for term in self.terms:
+            term.update(lifts)
+        self.given, self.rest = self.conditions.compute()
+        self._load = np.zeros(self.components.owned, PETSc.ScalarType)
+        for name, rows, assemble in self._loads:
+            values = assemble()
+            require_finite(self.comm, name, values[self.constraints.free[rows]])
+            self._load[rows] += values
+
+    def set(self, x: np.ndarray) -> None:
+        """Give the unknown the values for ``x``."""
+        self.unknown.set(x, self.rest)
+
+    def residual(self) -> np.ndarray:
+        """The residual at the values that were last ``set``."""
+        r = -self._load
+        if self.local is not None:
+            r = r + assemble_vector(self._compiled_residual)
+        for term, side in zip(self.terms, self._sides, strict=True):
+            r = r + side.test().transpose(term.action())
+        return r
+
+    def jacobian(self) -> Jacobian:
+        """The derivative there. It is the same object, and so are its parts, until they change."""
+        old = self._jacobian
+        local = old and old.local
+        if self._J is not None and self._watcher.changed():
+            with timer("local terms"):
+                local = self._own(self._assemble_matrix(), replacing=local)
+            self._watcher.remember()
+        couplings = tuple(
+            Coupling(term.scheme, term.scale, side.test(), side.trial(), tested)
+            for term, side, tested in zip(
+                self.terms, self._sides, self.unknown.roles.tested, strict=True
+            )
+            if not side.is_explicit
+        )
+        if old is not None and local is old.local and couplings == old.couplings:
+            return old
+        self._jacobian = Jacobian(self.components, couplings, local)
+        return self._jacobian
+
+    @contextmanager
+    def restored_on_failure(self) -> Iterator[None]:
+        """A block after which the unknown has its old values, unless the block succeeds."""
+        saved = [(function, function.x.array.copy()) for function in self.unknown.functions]
+        try:
+            yield
+        except BaseException:
+            for function, values in saved:
+                function.x.array[:] = values
+            raise
+
+    def _find_blocks(self, J: ufl.Form | None) -> frozenset[int]:
+        """The components that a bilinear form couples with themselves."""
+        if J is None or is_empty(J) or len(self.components.spaces) == 1:
+            return frozenset()
+        products = (p for i in J.integrals() for p in find_products(flatten(i.integrand())))
+        blocks = ({self.components.of_values[use.entry] for use in product} for product in products)
+        return frozenset(block.pop() for block in blocks if len(block) == 1)
+
+    @cached_property
+    def _compiled_residual(self) -> fem.Form:
+        return self.compiler.form(self.local, self.components.W.mesh)
+
+    @cached_property
+    def _assemble_matrix(self) -> Assembler:
+        return create_assembler(self.compiler.form(self._J, self.components.W.mesh), self.comm)
+
+
+class _Sides:
+    """The maps from the equation's test functions, and from its unknowns, to those of a term."""
+
+    def __init__(self, term: CompiledTerm, unknown: Unknown, compiler: Compiler) -> None:
+        self._unknown, self._rows = unknown, term.w.to_unknowns
+        v = ufl.replace(term.term.v, unknown.readings.mapping(term.term.v, "probe"))
+        if unknown.probe in ufl.algorithms.extract_coefficients(v):
+            raise ValueError(
+                "The coefficient beside the test function in op(w, c * v) must not depend on the "
+                "solution. Take it from the last step, or make (-Δ)^s w an unknown of its own."
+            )
+        self._test = Interpolant(v, term.scheme.dofs, compiler)
+        self._trial = term.w.whole.derivative(unknown.probe)
+        self.is_explicit = self._trial.is_zero
+        self.is_linear = unknown.probe not in ufl.algorithms.extract_coefficients(
+            self._trial.expression
+        )
+        self._scaled: dict[Interpolant, tuple[Sampling, Sampling]] = {}
+
+    def test(self) -> Sampling:
+        return self._scale(self._test, self._unknown.test_scale, conjugate=True)
+
+    def trial(self) -> Sampling:
+        return self._scale(self._trial, self._unknown.trial_scale, conjugate=False)
+
+    def _scale(self, side: Interpolant, columns: np.ndarray, conjugate: bool) -> Sampling:
+        plain = side.sampling(self._unknown.components)
+        if side not in self._scaled or self._scaled[side][0] is not plain:
+            scaled = plain.scaled(self._rows, columns)
+            self._scaled[side] = plain, scaled.conjugate() if conjugate else scaled
+        return self._scaled[side][1]

@@ -1,0 +1,79 @@
+"""The matrix of an equation: a sum of fractional terms and a sparse one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_gofd.equations.interpolation import Sampling
+from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.schemes.scheme import Scheme
+from dolfinx_gofd.support import linalg
+from dolfinx_gofd.support.shell import create_shell
+
+
+class Coupling(NamedTuple):
+    """scale · testᵀ · (the scheme's operator) · trial, in the rows of the component ``tested``."""
+
+    scheme: Scheme
+    scale: complex
+    test: Sampling
+    trial: Sampling
+    tested: int
+
+
+@dataclass(frozen=True, eq=False)
+class Jacobian:
+    """The matrix without constraints, on owned entries. Every method is collective."""
+
+    components: Components
+    couplings: tuple[Coupling, ...]
+    local: PETSc.Mat | None
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """The product."""
+        y = 0 * x if self.local is None else linalg.multiply(self.local, x)
+        for scheme, scale, test, trial, _ in self.couplings:
+            y = y + test.transpose(scale * scheme.product(trial(x)))
+        return y
+
+    def transpose(self, x: np.ndarray) -> np.ndarray:
+        """The product with the transpose."""
+        y = 0 * x if self.local is None else linalg.multiply(self.local, x, transpose=True)
+        for scheme, scale, test, trial, _ in self.couplings:
+            y = y + trial.transpose(scale * scheme.product(test(x)))
+        return y
+
+    def diagonal(self, rough: bool = False) -> np.ndarray:
+        """The diagonal, if no operand has derivatives; or cheaply, its size."""
+        result = np.zeros(self.components.owned, PETSc.ScalarType)
+        if self.local is not None:
+            result += linalg.diagonal_of(self.local)
+        for coupling in self.couplings:
+            rows, left, right = self.nodal_factors(coupling)
+            scheme = coupling.scheme
+            result[rows] += left * right * (scheme.rough_diagonal if rough else scheme.diagonal)
+        return result
+
+    def nodal_factors(self, coupling: Coupling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows of a coupling's diagonal block, and its factors from the left and right."""
+        rows = self.components.rows(coupling.tested, coupling.scheme.dofs)
+        return rows, coupling.scale * coupling.test.pick(rows), coupling.trial.pick(rows)
+
+
+def create_matrix_of(
+    jacobian: Callable[[], Jacobian], constraints: Constraints, comm: MPI.Comm
+) -> PETSc.Mat:
+    """A shell matrix that follows a Jacobian, with the identity in constrained rows. Collective."""
+    return create_shell(
+        comm,
+        len(constraints.free),
+        lambda x: constraints.apply(jacobian().apply, x),
+        lambda: constraints.fill(jacobian().diagonal(), 1),
+        lambda x: constraints.apply(jacobian().transpose, x),
+    )

@@ -1,0 +1,70 @@
+"""Which components of a Function or an argument an expression holds, and how."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from ufl.algorithms import apply_algebra_lowering, apply_derivatives
+
+
+class Use(NamedTuple):
+    """An entry of the flattened value of a terminal, differentiated ``order`` times."""
+
+    terminal: ufl.core.expr.Expr
+    entry: int
+    order: int
+
+
+def flatten(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """A scalar expression in which only terminals, and their gradients, have indices."""
+    lowered = apply_algebra_lowering.apply_algebra_lowering(expression)
+    return ufl.algorithms.expand_indices(apply_derivatives.apply_derivatives(lowered))
+
+
+def as_use(expression: ufl.core.expr.Expr) -> Use | None:
+    """The use that a flat expression is, if it is nothing more."""
+    indices: Iterable = ()
+    order = 0
+    if isinstance(expression, ufl.classes.Indexed):
+        expression, indices = expression.ufl_operands
+    while isinstance(expression, ufl.classes.Grad):
+        expression, order = expression.ufl_operands[0], order + 1
+    if not isinstance(expression, ufl.classes.FormArgument):
+        return None
+    shape = expression.ufl_shape
+    entry = np.ravel_multi_index([int(i) for i in indices][: len(shape)], shape) if shape else 0
+    return Use(expression, int(entry), order)
+
+
+def find_uses(expression: ufl.core.expr.Expr, terminal: ufl.core.expr.Expr) -> set[Use]:
+    """All uses of a terminal in a flat expression."""
+    if use := as_use(expression):
+        return {use} if use.terminal == terminal else set()
+    return set().union(*(find_uses(operand, terminal) for operand in expression.ufl_operands))
+
+
+def find_products(expression: ufl.core.expr.Expr) -> set[frozenset[Use]]:
+    """The uses of arguments that multiply each other in a flat expression."""
+    if use := as_use(expression):
+        return {frozenset([use])} if isinstance(use.terminal, ufl.Argument) else set()
+    parts = [products for products in map(find_products, expression.ufl_operands) if products]
+    if isinstance(expression, ufl.classes.Product) and len(parts) == 2:
+        return {left | right for left, right in itertools.product(*parts)}
+    return set().union(*parts)
+
+
+def from_entries(entries: Sequence, shape: tuple[int, ...]) -> ufl.core.expr.Expr:
+    """The UFL value of ``shape`` with the given flattened entries."""
+    if not shape:
+        return ufl.as_ufl(entries[0])
+    size = len(entries) // shape[0]
+    return ufl.as_tensor(
+        [from_entries(entries[i * size :][:size], shape[1:]) for i in range(shape[0])]
+    )
+
+
+def to_entries(value: ufl.core.expr.Expr) -> list[ufl.core.expr.Expr]:
+    """The flattened entries of a UFL value."""
+    return [value[index] for index in np.ndindex(value.ufl_shape)]

@@ -1,0 +1,119 @@
+"""Fractional terms, as maps between the unknowns of their schemes and of the problem."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd.equations.interpolation import Interpolant
+from dolfinx_gofd.equations.readings import Readings
+from dolfinx_gofd.forms import Term
+from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.operator import scheme_of
+from dolfinx_gofd.schemes.exterior import Exterior, create_exterior
+from dolfinx_gofd.schemes.scheme import Scheme
+from dolfinx_gofd.schemes.weight import Weight
+from dolfinx_gofd.schemes.zones import Lift
+from dolfinx_gofd.support.assembly import Compiler
+from dolfinx_gofd.support.values import scalar_value
+
+
+class Operand:
+    """An expression without arguments, as the unknowns of a scheme. Collective throughout.
+
+    Under a weight the unknowns are (w - lift) / ω. On the boundary that is a limit, for which the
+    expression is taken once with the probes of its Functions and once with their rests.
+    """
+
+    def __init__(
+        self, expression: ufl.core.expr.Expr, scheme: Scheme, readings: Readings, compiler: Compiler
+    ) -> None:
+        self._scheme = scheme
+        probe, rest = (
+            ufl.replace(expression, readings.mapping(expression, part))
+            for part in ("probe", "rest")
+        )
+        self.whole = Interpolant(probe, scheme.dofs, compiler)
+        self.rest = Interpolant(rest, scheme.dofs, compiler)
+        self._outer = np.flatnonzero(scheme.dofs.on_boundary[: scheme.dofs.owned])
+        self._rim = Interpolant(rest, scheme.dofs, compiler, self._outer)
+        self.to_unknowns = ~scheme.fixed / (scheme.weight.probe if scheme.weight else 1.0)
+
+    def unknowns(self, lift: np.ndarray | float = 0.0) -> np.ndarray:
+        """The unknowns, given the nodal values of the exterior data's lift."""
+        values = self.whole.values()
+        differences = values - lift
+        if self._scheme.weight:
+            differences[self._outer] = values[self._outer] - self._rim.values()
+        return np.where(self._scheme.fixed, 0, differences) * self.to_unknowns
+
+    def pull_back(
+        self, by_unknowns: np.ndarray, function: fem.Function, source: Components
+    ) -> np.ndarray:
+        """The derivatives by the dofs of a Function, given those by the unknowns."""
+        by_values = by_unknowns * self.to_unknowns
+        result = self.whole.derivative(function).sampling(source).transpose(by_values)
+        if self._scheme.weight:
+            result = result - self._rim.derivative(function).sampling(source).transpose(
+                by_values[self._outer]
+            )
+        return result
+
+
+class CompiledTerm:
+    """The side of a term on which the operator acts. Every method is collective.
+
+    Attributes:
+        lift: The exterior data's lift, as of the last ``update``.
+        scale: The product of the term's factors at that time.
+    """
+
+    lift: Lift
+    scale: complex
+
+    def __init__(
+        self, term: Term, exterior: Exterior, readings: Readings, compiler: Compiler
+    ) -> None:
+        self.term, self.scheme, self._exterior = term, scheme_of(term.op), exterior
+        self.w = Operand(term.w, self.scheme, readings, compiler)
+        self.update_scale()
+
+    def update_scale(self) -> None:
+        """Read the factors."""
+        scheme_of(self.term.op)
+        comm = self.scheme.comm
+        self.scale = math.prod(scalar_value(comm, "coefficient", x) for x in self.term.factors)
+
+    def update(self, lifts: dict[Exterior, Lift]) -> None:
+        """Read the factors, and the exterior data unless they are among the ``lifts``."""
+        self.update_scale()
+        if self._exterior not in lifts:
+            lifts[self._exterior] = self._exterior.lift()
+        self.lift = lifts[self._exterior]
+
+    def action(self) -> np.ndarray:
+        """The term for each of the scheme's test functions."""
+        unknowns = self.w.unknowns(self.lift.values)
+        inner = self.scheme.product(unknowns) if self.scheme.dofs.anywhere(unknowns) else 0
+        return np.where(self.scheme.fixed, 0, self.scale * (inner + self.lift.action))
+
+
+def compile_terms(
+    terms: Iterable[Term], readings: Readings, compiler: Compiler
+) -> list[CompiledTerm]:
+    """Compile terms. Those with the same operator and exterior data share their lift."""
+    exteriors: dict[tuple[int, ...], Exterior] = {}
+    compiled = []
+    for term in terms:
+        key = tuple(map(id, (term.op, *term.exterior)))
+        if key not in exteriors:
+            exteriors[key] = create_exterior(scheme_of(term.op), term.exterior)
+        compiled.append(CompiledTerm(term, exteriors[key], readings, compiler))
+    return compiled
+
+
+def weights_of(terms: Iterable[Term]) -> list[Weight]:
+    """The weights of the terms' operators."""
+    return [weight for term in terms if (weight := scheme_of(term.op).weight)]

@@ -1,0 +1,133 @@
+"""Cells that share a quadrature rule, with their geometry at its points, as NumPy arrays.
+
+Arrays over a batch have the shape ``(cells, points)``, after any component axes. Gradients are
+taken in reference coordinates.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import basix
+import numpy as np
+
+from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.geometry.rules import create_rule
+
+type Element = basix.finite_element.FiniteElement
+
+# A batch's arrays stay in the cache.
+_POINTS_AT_ONCE = 2**15
+
+
+class Points:
+    """Reference points with their weights, and the tables of elements at them."""
+
+    def __init__(self, x: np.ndarray, weights: np.ndarray) -> None:
+        self.x, self.weights = np.ascontiguousarray(x), weights
+        self._tables: dict[int, np.ndarray] = {}
+        self._products: dict[tuple, np.ndarray] = {}
+
+    def table(self, element: Element) -> np.ndarray:
+        """The basis as ``[value or derivative, function, point]``."""
+        if id(element) not in self._tables:
+            table = element.tabulate(1, self.x)[..., 0]
+            self._tables[id(element)] = np.ascontiguousarray(table.transpose(0, 2, 1))
+        return self._tables[id(element)]
+
+    def products(self, element: Element, first: int, second: int) -> np.ndarray:
+        """The products of two of those tables, as ``[point, pair of functions]``."""
+        if (key := (id(element), first, second)) not in self._products:
+            left, right = self.table(element)[[first, second]].transpose(0, 2, 1)
+            self._products[key] = (left[:, :, None] * right[:, None]).reshape(len(left), -1)
+        return self._products[key]
+
+
+class Batch:
+    """The cells numbered ``members``, at the same reference ``points``."""
+
+    def __init__(self, cells: Cells, members: np.ndarray, points: Points) -> None:
+        self.members, self.points = members, points
+        self._cells, self._nodes = cells, cells.nodes[:, members]
+
+    def evaluate(self, dofs: Dofs, values: np.ndarray, gradient: bool = False) -> np.ndarray:
+        """The function with the given ghosted ``values``; or that and its gradient, stacked."""
+        table = self.points.table(dofs.element)
+        return values[dofs.V.dofmap.list[self.members]] @ (table if gradient else table[0])
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """The coordinates within the plane of the mesh."""
+        return self._nodes @ self.points.table(self._cells.element)[0]
+
+    def in_space(self) -> np.ndarray:
+        """The coordinates as users' functions take them, shape ``(3, cells * points)``."""
+        return self._cells.in_space(self.x.reshape(len(self.x), -1).T).T
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """∂x/∂X as ``[reference axis, axis]``. On affine cells it is given at one point."""
+        slopes = self.points.table(self._cells.element)[1:]
+        is_affine = slopes.shape[1] == len(slopes) + 1
+        return self._nodes @ np.ascontiguousarray(slopes[:, None, :, : 1 if is_affine else None])
+
+    @cached_property
+    def cofactors(self) -> np.ndarray:
+        """The determinant times ∂X/∂x, as ``[reference axis, axis]``."""
+        J = self.jacobian
+        if len(J) < 3:
+            return np.array([[J[1, 1], -J[1, 0]], [-J[0, 1], J[0, 0]]]) if len(J) == 2 else J**0
+        pairs = [(1, 2), (2, 0), (0, 1)]
+        return np.array(
+            [[J[a, i] * J[b, j] - J[a, j] * J[b, i] for i, j in pairs] for a, b in pairs]
+        )
+
+    @cached_property
+    def determinant(self) -> np.ndarray:
+        """The Jacobian's determinant."""
+        return (self.jacobian[0] * self.cofactors[0]).sum(axis=0)
+
+    @cached_property
+    def measure(self) -> np.ndarray:
+        """The volume that each point stands for."""
+        return abs(self.determinant) * self.points.weights
+
+    @cached_property
+    def metric(self) -> np.ndarray:
+        """The matrix that gives the scalar product of two gradients."""
+        inverse = self.cofactors / self.determinant
+        return np.einsum("ai...,bi...->ab...", inverse, inverse)
+
+
+def create_batches(
+    cells: Cells,
+    degrees: np.ndarray | int,
+    contacts: np.ndarray | int = 0,
+    power: float = 0.0,
+    most_points: int = _POINTS_AT_ONCE,
+) -> Iterator[Batch]:
+    """Batches that make up a quadrature over the owned cells. A cell may be in several.
+
+    Args:
+        cells: The cells.
+        degrees: The degree of each cell's rule. A cell with a negative one is left out.
+        contacts: Where each cell touches the boundary, as for ``create_rule``.
+        power: The power of the distance to the boundary in the integrand.
+        most_points: The most points of one rule in a batch.
+    """
+    degrees = np.broadcast_to(degrees, cells.count).astype(np.int64)
+    # High degrees are rounded up by an eighth at most, so that there are few rules.
+    steps = 2 ** np.maximum(np.log2(np.maximum(degrees, 1)).astype(int) - 3, 0)
+    keys = (degrees + -degrees % steps) << 32 | contacts
+    order = np.argsort(keys, kind="stable")
+    kinds, starts = np.unique(keys[order], return_index=True)
+    for key, members in zip(kinds.tolist(), np.split(order, starts)[1:], strict=True):
+        if key < 0:
+            continue
+        contact = key & (2**32 - 1)
+        x, weights = create_rule(cells.kind, key >> 32, contact, power if contact else 0.0)
+        for first in range(0, len(x), most_points):
+            points = Points(x[first:][:most_points], weights[first:][:most_points])
+            size = max(_POINTS_AT_ONCE // len(points.x), 1)
+            for start in range(0, len(members), size):
+                yield Batch(cells, members[start : start + size], points)

@@ -1,0 +1,59 @@
+"""The components of a scalar, vector or mixed space."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.geometry.layout import Layout, unroll
+from dolfinx_gofd.support.parallel import lasting_communicator
+
+
+class Components(Layout):
+    """The dofs of any space, as those of its innermost sub-spaces. Construction is collective.
+
+    Attributes:
+        spaces: Those sub-spaces.
+        of_values: The one to which each entry of a flattened value belongs.
+    """
+
+    def __init__(self, W: fem.FunctionSpace) -> None:
+        dofmap = W.dofmap
+        super().__init__(lasting_communicator(W.mesh.comm), dofmap.index_map, dofmap.index_map_bs)
+        self.W, self.spaces = W, list(_innermost(W))
+        sizes = [math.prod(space.value_shape) for space in self.spaces]
+        self.of_values: list[int] = np.repeat(range(len(sizes)), sizes).tolist()
+        self._rows: dict[tuple[int, Dofs], np.ndarray] = {}
+
+    def is_in(self, component: int, dofs: Dofs) -> bool:
+        """Whether a component has the mesh and the element of a scalar space."""
+        space, V = self.spaces[component], dofs.V
+        return (
+            space.mesh.ufl_domain() is V.mesh.ufl_domain()
+            and space.ufl_element() == V.ufl_element()
+        )
+
+    def rows(self, component: int, dofs: Dofs) -> np.ndarray:
+        """The numbers of a component's owned dofs, in the order of a space that it ``is_in``."""
+        if (component, dofs) not in self._rows:
+            rows = np.empty(len(dofs.numbers), np.int32)
+            rows[dofs.V.dofmap.list] = self.spaces[component].dofmap.list
+            self._rows[component, dofs] = rows[: dofs.owned]
+        return self._rows[component, dofs]
+
+    def all_rows(self, component: int) -> np.ndarray:
+        """The ascending numbers of a component's owned dofs."""
+        dofmap = self.spaces[component].dofmap
+        rows = np.unique(unroll(dofmap.list, dofmap.bs))
+        return rows[rows < self.owned]
+
+
+def _innermost(W: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    element = W.ufl_element()
+    if W.num_sub_spaces == 0 or (not element.is_mixed and element.is_symmetric):
+        yield W
+    else:
+        for i in range(W.num_sub_spaces):
+            yield from _innermost(W.sub(i))

@@ -1,0 +1,96 @@
+"""The near part's energy in the layer along the boundary, as functions of the depth z.
+
+Beside a flat boundary the near part acts on z₊^s times a linear function through the sums
+
+    N = -Σ w_j ∂² exp(t_j ∂²) z₊^s,    R = Σ w_j (1 + t_j ∂²) exp(t_j ∂²) z₊^s.
+
+The whole operator annihilates z₊^s, so N and R'' are also minus the far sums, which are smooth.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+
+import numpy as np
+from numpy.polynomial import Chebyshev
+from scipy import special
+
+from dolfinx_gofd.lattice.splitting import TIME_STEP, far_weights, near_moment
+
+# Deeper than this many spacings the near part is plain diffusion. It blends into that from half
+# as deep.
+LAYER_DEPTH = 16.0
+_INTERVALS = 2**14
+_DEGREE = 56
+# Later times than these exceed the square of half the depth, so power series converge quickly.
+_EARLY_TIMES = 11
+
+
+def dirichlet_layer(s: float, depths: np.ndarray) -> np.ndarray:
+    """The coefficients (A_t, A_n, B, C) along a new first axis, for positive depths."""
+    z = np.minimum(depths, LAYER_DEPTH)
+    result = _look_up(_dirichlet_table(s), z * (_INTERVALS / LAYER_DEPTH))
+    result *= z**-s
+    decay = z / depths
+    result[2] *= decay
+    result[3] *= decay / depths
+    return result
+
+
+def _look_up(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Interpolate linearly in the rows of ``table``, which have one entry to spare."""
+    below = positions.astype(np.intp)
+    left, right = table.take(below, axis=1), table.take(below + 1, axis=1)
+    right -= left
+    right *= positions - below
+    right += left
+    return right
+
+
+@lru_cache(maxsize=32)
+def _dirichlet_table(s: float) -> np.ndarray:
+    """z^s times A_t, A_n, B and z C, at evenly spaced depths."""
+
+    def fit(function: Callable) -> Chebyshev:
+        return Chebyshev.interpolate(function, _DEGREE, (0, LAYER_DEPTH))
+
+    N = fit(partial(_far_sum, s, 2))
+    R2 = -N - fit(partial(_far_sum, s, 4))
+    R1 = R2.integ(k=_deep_near_sum(s, 1), lbnd=LAYER_DEPTH)
+    R = R1.integ(k=_deep_near_sum(s, 0), lbnd=LAYER_DEPTH)
+    nodes, weights = special.roots_sh_jacobi(_DEGREE // 2 + 1, s + 1, s + 1)
+    normal = fit(lambda z: 2 * R1(np.outer(z, nodes)) @ weights)
+
+    z = np.arange(_INTERVALS + 2) * (LAYER_DEPTH / _INTERVALS)
+    slope = R1(z)
+    exact = np.array([R(z), z * normal(z), slope, z * (N + R2)(z) + s * slope])
+    deep = np.maximum(z, 1)
+    limits = near_moment(s, 0) * deep**s * np.array([z**0, z**0, s / deep, s**2 / deep])
+    y = np.clip(2 * z / LAYER_DEPTH - 1, 0, 1)
+    return exact + y**3 * (10 - 15 * y + 6 * y**2) * (limits - exact)
+
+
+def _far_sum(s: float, k: int, z: np.ndarray) -> np.ndarray:
+    """Σ w_j t_j^(k/2 - 1) ∂^k exp(t_j ∂²) z₊^s over all far times."""
+    times, weights = far_weights(s, _EARLY_TIMES + 1)
+    b = s - k
+    factors = weights * times ** (s / 2 - 1) * math.gamma(s + 1) / 2
+    y = z[:, None] / np.sqrt(4 * times[:-1])
+    even = special.hyp1f1(-b / 2, 0.5, -(y**2)) * special.rgamma(1 + b / 2)
+    odd = 2 * y * special.hyp1f1((1 - b) / 2, 1.5, -(y**2)) * special.rgamma((1 + b) / 2)
+    # For each power of z, the later times form a geometric series.
+    n = np.arange(50)
+    series = special.rgamma(n + 1) * special.rgamma(1 + (b - n) / 2)
+    series /= -np.expm1(-TIME_STEP * (s + n) / 2)
+    later = np.polynomial.polynomial.polyval(z / np.sqrt(times[-1]), series)
+    return (even + odd) @ factors[:-1] + factors[-1] * later
+
+
+def _deep_near_sum(s: float, k: int) -> float:
+    """The k-th derivative of R at the layer's depth, from its expansion in the heat time."""
+    total = 0.0
+    for n in range(6):
+        order = k + 2 * n
+        derivative = special.poch(s + 1 - order, order) * LAYER_DEPTH ** (s - order)
+        total += (n + 1) / math.factorial(n) * near_moment(s, n) * derivative
+    return total

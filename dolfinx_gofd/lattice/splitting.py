@@ -1,0 +1,101 @@
+"""Ewald's splitting of the symbol into a far part, for the grid, and a near part, for the mesh.
+
+With lengths in grid spacings, the symbol is ξ² Σ_j w_j exp(-t_j ξ²) for the heat times
+t_j = t₀ exp(0.4 j). The far part has j ≥ 0. A little weight then moves from the near part to the
+far one at t₀, so that the near symbol is α ξ² + O(ξ⁶).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+FIRST_TIME = 0.8
+TIME_STEP = 0.4
+# From this heat time on, the deconvolved Gaussians have a closed form, to about 1e-9.
+_LONG_TIME = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Splitting:
+    """The two parts of a symbol, for unit spacing.
+
+    Attributes:
+        times: The far part's heat times.
+        weights: Their weights.
+        diffusivity: α, the near part's coefficient.
+    """
+
+    times: np.ndarray
+    weights: np.ndarray
+    diffusivity: float
+
+    def far_response(self, squares: np.ndarray) -> np.ndarray:
+        """The far symbol at the given values of ξ², to about 1%."""
+        knots = np.geomspace(1e-2 / self.times[-1], 50, 600)
+        values = knots * (np.exp(-np.outer(knots, self.times)) @ self.weights)
+        return np.interp(squares, knots, values)
+
+    def stencil(self, order: int, shape: Sequence[int]) -> np.ndarray:
+        """The entries of T, for B-splines of ``order``, at non-negative offsets below ``shape``."""
+        return _sum_products(self.weights, [_factors(self.times, order, n) for n in shape])
+
+    def symbol(self, order: int, shape: Sequence[int], first: slice) -> np.ndarray:
+        """The cosine transform of those entries, at the frequencies ``first`` of the first axis."""
+        if len(shape) == 1:  # A line may be too long to hold for every time at once.
+            parts = (_factors(t[None], order, shape[0])[1, 0] for t in self.times)
+            return fft.dct(sum(map(np.multiply, self.weights, parts)), type=1)[first]
+        spectra = {n: fft.dct(_factors(self.times, order, n), type=1) for n in set(shape)}
+        factors = [spectra[shape[0]][..., first], *(spectra[n] for n in shape[1:])]
+        return _sum_products(self.weights, factors)
+
+
+def far_weights(s: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first ``count`` far times of |ξ|^2s, and their weights."""
+    times = FIRST_TIME * np.exp(TIME_STEP * np.arange(count))
+    weights = TIME_STEP * times ** (1 - s) / math.gamma(1 - s)
+    weights[0] += weights[0] / math.expm1(TIME_STEP * (2 - s))
+    return times, weights
+
+
+def near_moment(s: float, power: int) -> float:
+    """Σ w_j t_j^power over the near part of |ξ|^2s, which is a geometric series."""
+    first = TIME_STEP * FIRST_TIME ** (1 - s + power) / math.gamma(1 - s)
+    moved = 1 / math.expm1(TIME_STEP * (2 - s))
+    return first * (1 / math.expm1(TIME_STEP * (1 - s + power)) - moved)
+
+
+def _factors(times: np.ndarray, order: int, size: int) -> np.ndarray:
+    """The Fourier coefficients ``[2, time, offset]`` of G and ξ² G, for G = exp(-t ξ²) / B̂²."""
+    result, short = np.empty((2, len(times), size)), times < _LONG_TIME
+    if short.any():
+        samples = fft.next_fast_len(2 * size + 2048, real=True)
+        xi = np.linspace(0, np.pi, samples + 1)
+        G = np.exp(-np.outer(times[short], xi**2)) * np.sinc(xi / (2 * np.pi)) ** (-2 * order)
+        result[:, short] = fft.idct([G, G * xi**2], type=1)[..., :size]
+
+    # 1 / B̂² is exp(order ξ² / 12) (1 + order ξ⁴ / 1440 + ...), which gives Hermite functions.
+    width = 1 / (4 * (times[~short, None] - order / 12))
+    y, quartic = width * np.arange(size) ** 2, order / 1440 * width**2
+    gaussian = np.sqrt(width / np.pi) * np.exp(-np.minimum(y, 200))
+    result[0, ~short] = gaussian * (1 + quartic * ((16 * y - 48) * y + 12))
+    sixth = ((64 * y - 480) * y + 720) * y - 120
+    result[1, ~short] = gaussian * width * (2 - 4 * y - quartic * sixth)
+    return result
+
+
+def _sum_products(weights: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+    """Σ_t w Σ_i Π_j, where axis i takes its second factor and the other axes their first."""
+    plain, derived = (factor.T * weights for factor in factors[0])
+    if len(factors) == 1:
+        return derived.sum(axis=1)
+    both, last = np.hstack([derived, plain]), np.concatenate(factors[-1])
+    if len(factors) == 2:
+        return both @ last
+    middle_plain, middle_derived = (factor.T for factor in factors[1])
+    result = np.empty((len(plain), len(middle_plain), last.shape[1]))
+    for plane, p, d in zip(result, plain, derived, strict=True):
+        plane[:] = np.hstack([middle_plain * d + middle_derived * p, middle_plain * p]) @ last
+    return result

@@ -1,0 +1,95 @@
+"""Poisson's equation with Dirichlet data, in a Lagrange space of any degree."""
+
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_gofd.geometry.batches import create_batches
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion, distribute
+from dolfinx_gofd.multilevel.laplacian import Laplacian, decouple
+from dolfinx_gofd.support import linalg
+from dolfinx_gofd.support.ownership import Owner, Scratch
+from dolfinx_gofd.support.shell import make_shell_preconditioner
+
+
+class Poisson(Owner):
+    """CG, with a smoother around the multigrid cycle of degree one. Collective throughout."""
+
+    def __init__(self, dofs: Dofs, laplacian: Laplacian) -> None:
+        super().__init__()
+        self._dofs, self._inner = dofs, ~dofs.on_boundary[: dofs.owned]
+        self._ksp = self._own(PETSc.KSP().create(dofs.comm))
+        self._K, cycle = laplacian.K, laplacian.cycle
+        if dofs is not laplacian.dofs:
+            self._K = self._own(self._stiffness.copy())
+            decouple(self._K, ~self._inner)
+            cycle = self._own(_TwoLevels(self._K, dofs, laplacian)).cycle
+        self._ksp.setOperators(self._K)
+        self._ksp.setType("cg")
+        self._ksp.setTolerances(rtol=1e-7 if dofs.degree == 1 else 1e-9, atol=0)
+        make_shell_preconditioner(self._ksp.getPC(), cycle)
+
+    @cached_property
+    def torsion(self) -> np.ndarray:
+        """The owned values of ρ, with -Δρ = 1 and ρ = 0 on the boundary."""
+        dofs = self._dofs
+        moments = np.zeros(dofs.of_cells.shape)
+        for batch in create_batches(dofs.cells, dofs.degree + 2 * dofs.cells.element.degree - 2):
+            moments[batch.members] += batch.measure @ batch.points.table(dofs.element)[0].T
+        return self._solve(dofs.sum_at(dofs.of_cells, moments)[: dofs.owned])
+
+    def extend(self, values: np.ndarray) -> np.ndarray:
+        """The harmonic function with the given real values at the owned boundary dofs."""
+        given = np.zeros(len(self._inner))
+        given[~self._inner] = values
+        return given - self._solve(linalg.multiply(self._stiffness, given))
+
+    @cached_property
+    def _stiffness(self) -> PETSc.Mat:
+        dofs, K = self._dofs, MatrixSum(self._dofs)
+        degree = 2 * (dofs.degree + dofs.cells.element.degree - 1)
+        degree -= 2 * dofs.cells.is_simplex
+        for batch in create_batches(dofs.cells, degree, most_points=K.most_points):
+            K.add(batch, diffusion(batch, batch.measure))
+        return self._own(K.assemble())
+
+    def _solve(self, load: np.ndarray) -> np.ndarray:
+        with Scratch() as scratch:
+            x, b = map(scratch, self._K.createVecs())
+            b.array[:] = self._inner * load
+            self._ksp.solve(b, x)
+            if self._ksp.getConvergedReason() <= 0:
+                raise ValueError(
+                    "Poisson's equation cannot be solved on this mesh, so its cells must be "
+                    "badly distorted. Generate it again."
+                )
+            return self._inner * x.array_r.real
+
+
+class _TwoLevels(Owner):
+    def __init__(self, K: PETSc.Mat, dofs: Dofs, laplacian: Laplacian) -> None:
+        super().__init__()
+        self._K, self._laplacian = K, laplacian
+        self._P = self._own(create_prolongation(dofs, laplacian.dofs))
+        self._coarse, self._residual = map(self._own, self._P.createVecs())
+        self._correction = self._own(self._coarse.duplicate())
+
+    def cycle(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        z.set(0)
+        self._K.SOR(r, z, sortype=PETSc.Mat.SORType.LOCAL_FORWARD_SWEEP)
+        self._K.mult(z, self._residual)
+        self._residual.aypx(-1, r)
+        self._P.multTranspose(self._residual, self._coarse)
+        self._laplacian.cycle(self._coarse, self._correction)
+        self._P.multAdd(self._correction, z, z)
+        self._K.SOR(r, z, sortype=PETSc.Mat.SORType.LOCAL_BACKWARD_SWEEP)
+
+
+def create_prolongation(fine: Dofs, coarse: Dofs) -> PETSc.Mat:
+    """The interpolation of functions that vanish on the boundary, as a new matrix. Collective."""
+    P = distribute(fine.interpolation_from(coarse), fine, coarse)
+    linalg.scale_matrix(P, *(~dofs.on_boundary[: dofs.owned] for dofs in (fine, coarse)))
+    return P

@@ -1,0 +1,69 @@
+"""From functions to their integrals against the test functions, and back."""
+
+from collections.abc import Callable
+from functools import partial
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.schemes.continuation import Continuation
+from dolfinx_gofd.schemes.split.profile import Profile
+from dolfinx_gofd.support import linalg
+from dolfinx_gofd.support.linalg import by_parts
+from dolfinx_gofd.support.ownership import Owner, Scratch
+from dolfinx_gofd.support.parallel import errors_shared
+from dolfinx_gofd.support.shell import create_shell
+from dolfinx_gofd.support.values import evaluate
+
+
+def integrate_source(dofs: Dofs, profile: Profile, f: Callable) -> np.ndarray:
+    """(f, ω v) for a user's function. Collective."""
+    moments = np.zeros(dofs.of_cells.shape, PETSc.ScalarType)
+    with errors_shared(dofs.comm):
+        for batch in profile.batches(2 * dofs.degree + 2, profile.power):
+            values = evaluate("f", f, batch.in_space()).reshape(batch.measure.shape)
+            values *= batch.measure * profile.weight(batch)
+            moments[batch.members] += values @ batch.points.table(dofs.element)[0].T
+    return by_parts(partial(dofs.sum_at, dofs.of_cells), moments)[: dofs.owned]
+
+
+class Projection(Owner):
+    """Finds the finite element function with given moments. Every method is collective.
+
+    Args:
+        dofs: Its dofs.
+        M: The matrix from its values to its moments, which this object takes over.
+        fixed: The boundary dofs that have no moment. Their values are continued from inside.
+    """
+
+    def __init__(self, dofs: Dofs, M: PETSc.Mat, fixed: np.ndarray) -> None:
+        super().__init__()
+        constraints, outer = Constraints(fixed), dofs.on_boundary[: dofs.owned]
+        continuation = Continuation(dofs) if dofs.anywhere(fixed) else None
+
+        def complete(values: np.ndarray) -> np.ndarray:
+            if continuation is not None:
+                values[fixed] = continuation.apply(values)[fixed[outer]]
+            return values
+
+        action = partial(constraints.apply, lambda x: linalg.multiply(M, complete(x)))
+        self._complete, self._constraints = complete, constraints
+        self._A = self._own(create_shell(dofs.comm, dofs.owned, action, transpose=action))
+        self._ksp = self._own(PETSc.KSP().create(dofs.comm))
+        P = self._own(constraints.restrict(self._own(M).copy(), identity=True))
+        self._ksp.setOperators(self._A, P)
+        self._ksp.getPC().setType("sor")
+        self._ksp.setTolerances(rtol=1e-11, atol=0)
+
+    def solve(self, moments: np.ndarray) -> np.ndarray:
+        """The function's owned values."""
+        with Scratch() as scratch:
+            x, b = map(scratch, self._A.createVecs())
+            b.array[:] = self._constraints.fill(moments)
+            self._ksp.solve(b, x)
+            if self._ksp.getConvergedReason() <= 0:
+                raise ValueError("The mesh is too coarse or distorted for apply. Refine it.")
+            return self._complete(x.array_r.copy())

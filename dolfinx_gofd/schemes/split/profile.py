@@ -1,0 +1,111 @@
+"""The depth δ below the boundary, and the function ρ whose power is the weight."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_gofd.geometry.batches import Batch, create_batches
+from dolfinx_gofd.geometry.bernstein import to_bernstein
+from dolfinx_gofd.geometry.distance import BoundaryTree
+from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
+from dolfinx_gofd.geometry.overlap import refuse_overlap
+from dolfinx_gofd.support.parallel import errors_shared
+
+# Beside a basis of degree one, δ and ρ take a higher degree, which lowers the error at corners
+# several times, as long as they then have at most these numbers of dofs. By dimension and degree.
+_CHEAP_DOFS = {(1, 2): 150_000, (2, 2): 150_000, (2, 3): 50_000, (3, 2): 50_000}
+# They take it at any cost if they would vanish on more than this share of the domain.
+_NEGLIGIBLE_SHARE = 1e-4
+# Each Bernstein coefficient is at least this share of the value at its node.
+_LEAST_SHARE = 0.05
+
+
+def choose_dofs(dofs: Dofs, weighted: bool) -> Dofs:
+    """The space of δ and ρ. Collective.
+
+    Both vanish on a cell whose nodes all lie on the boundary, and a weighted basis with them.
+    """
+    cells, degree = dofs.cells, dofs.degree
+    per_cell = 1 / math.factorial(cells.dim) if cells.is_simplex else 1
+    if weighted and degree == 1:
+        for higher in (2, 3):
+            if cells.total * per_cell * higher**cells.dim <= _CHEAP_DOFS.get(
+                (cells.dim, higher), 0
+            ):
+                degree = higher
+    chosen = dofs if degree == dofs.degree < 3 else create_dofs(cells, degree)
+    while weighted and (
+        cells.comm.allreduce(cells.volumes[hollow_cells(chosen)].sum())
+        > _NEGLIGIBLE_SHARE * cells.volume
+    ):
+        chosen = create_dofs(cells, chosen.degree + 1)
+    return chosen
+
+
+def hollow_cells(dofs: Dofs) -> np.ndarray:
+    """Whether each owned cell has all its dofs on the boundary."""
+    return dofs.on_boundary[dofs.of_cells].all(axis=1)
+
+
+def compute_depths(dofs: Dofs, tree: BoundaryTree, reach: float) -> np.ndarray:
+    """δ at the dofs and their ghosts, or ``reach`` where it is greater. Collective."""
+    inner = np.flatnonzero(~dofs.on_boundary[: dofs.owned])
+    closest, depths = tree.find(dofs.points[inner], reach), np.zeros(dofs.owned)
+    depths[inner] = np.where(closest.found, np.linalg.norm(closest.gaps, axis=1), reach)
+
+    # A point of one part that lies well outside the closest facet is within another part too.
+    suspects = dofs.points[inner[closest.outside]]
+    overlaps = suspects[tree.find(suspects, reach / 2, handicap=3.0).outside]
+    with errors_shared(dofs.comm):
+        if len(overlaps):
+            refuse_overlap(dofs.cells.in_space(overlaps[0]))
+    return make_positive(dofs, depths)
+
+
+def make_positive(dofs: Dofs, values: np.ndarray) -> np.ndarray:
+    """Ghosted values near the given owned ones, whose function is positive inside. Collective.
+
+    Between its nodes a polynomial may dip below zero, as it does in sharp corners.
+    """
+    values = dofs.with_ghosts(abs(values))
+    if dofs.degree == 1:
+        return values
+    matrix, nodal = to_bernstein(dofs.element), values[dofs.V.dofmap.list]
+    shortfall = np.maximum(_LEAST_SHARE * nodal - nodal @ matrix.T, 0)
+    values += (shortfall @ np.linalg.inv(matrix).T)[dofs.homes] * ~dofs.on_boundary
+    return dofs.with_ghosts(values[: dofs.owned])
+
+
+@dataclass(frozen=True)
+class Profile:
+    """δ and ρ on one mesh.
+
+    Attributes:
+        dofs: Their space.
+        depths: The ghosted values of δ.
+        rho: Those of ρ, or None if the basis has no weight.
+        s: The weight's power.
+    """
+
+    dofs: Dofs
+    depths: np.ndarray
+    rho: np.ndarray | None
+    s: float
+
+    @property
+    def power(self) -> float:
+        """The power of δ in ω."""
+        return 0.0 if self.rho is None else self.s
+
+    def weight(self, batch: Batch) -> np.ndarray | float:
+        """ω at a batch's points."""
+        return 1.0 if self.rho is None else abs(batch.evaluate(self.dofs, self.rho)) ** self.s
+
+    def batches(
+        self, degrees: np.ndarray | int, power: float, most_points: int = 2**15
+    ) -> Iterator[Batch]:
+        """A quadrature for δ^power times a smooth function, over the cells that have a basis."""
+        degrees = np.where(hollow_cells(self.dofs), -1, degrees)
+        return create_batches(self.dofs.cells, degrees, self.dofs.contacts, power, most_points)

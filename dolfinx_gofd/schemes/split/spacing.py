@@ -1,0 +1,37 @@
+"""The automatic spacing of the split scheme."""
+
+from dolfinx_gofd.geometry.boundary import Boundary
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.schemes.spacing import quantile, spacing_for_points
+
+# By dimension and then degree: grid spacings along the longest edge of a cell. The near part's
+# error is of second order in the spacing, so it must fall faster as the degree rises.
+_PER_CELL = {1: (8, 16, 48), 2: (1.4, 3.2, 10), 3: (1.5, 3, 4.5)}
+# The grid follows the cells down to the size that this share of them are under.
+_SMALL_SHARE = 0.25
+# By dimension: the spacing over the thickness |Ω| / |∂Ω|, at most. Corners and thin parts leave a
+# relative error of about 0.03 times its square. Where a cell would then span more than a given
+# number of spacings, its own error outweighs that, and the ratio may rise by half.
+_THICKNESS = {1: 0.005, 2: 0.04, 3: 0.2}
+_MOST_PER_CELL = {1: 1000, 2: 100, 3: 10}
+# In 2D degree one takes the spacing of degree two, while the domain holds this few points.
+_CHEAP_POINTS = 50_000
+# The domain holds at most the larger of these numbers of points.
+_POINTS_PER_DOF = 24
+_AFFORDABLE_POINTS = 500_000
+
+
+def choose_automatically(dofs: Dofs, boundary: Boundary) -> float:
+    """The length that ``spacing="auto"`` stands for. Collective."""
+    cells, dim = dofs.cells, dofs.cells.dim
+    size = quantile(cells.comm, cells.diameters, _SMALL_SHARE, cells.least_height / 2)
+    by_cells = size / _PER_CELL[dim][min(dofs.degree, 3) - 1]
+    if dim == 2:
+        by_cells = min(
+            by_cells, max(size / _PER_CELL[2][1], spacing_for_points(cells, _CHEAP_POINTS))
+        )
+    resolved = _THICKNESS[dim] * cells.volume / boundary.areas.sum()
+    resolved = min(max(resolved, size / _MOST_PER_CELL[dim]), 1.5 * resolved)
+    by_shape = spacing_for_points(cells, cells.volume / resolved**dim)
+    budget = max(_POINTS_PER_DOF * dofs.V.dofmap.index_map.size_global, _AFFORDABLE_POINTS)
+    return max(min(by_cells, by_shape), spacing_for_points(cells, budget))

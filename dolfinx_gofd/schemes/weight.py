@@ -1,0 +1,137 @@
+"""The weight ω = ρ^s, with which a solution is ω times a factor, plus a rest.
+
+The factor is a finite element function, whose dofs are the unknowns. The rest is one too, and
+continues the exterior data. Nodal values say nothing of the factor on the boundary.
+"""
+
+from collections import deque
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.schemes.continuation import Continuation
+from dolfinx_gofd.support.assembly import scalar_type
+
+# Boundary values count as zero below this share of the values beside them.
+_VANISHING = 1e-3
+# The share of its typical size that stands for ω on the boundary, where limits are needed.
+_LIMIT = 1e-3
+_REMEMBERED = 4
+
+
+class Literal(fem.Function):
+    """A Function that always stands for itself, and never for a weighted function."""
+
+
+class Root(Literal):
+    """ρ, with the cells in which the weight is singular, its power, and its space's degree."""
+
+    outer_cells: np.ndarray
+    power: float
+    degree: int
+
+
+class Parts(NamedTuple):
+    """The owned values of a function's factor and of its rest."""
+
+    factor: np.ndarray
+    rest: np.ndarray
+
+
+class Weight:
+    """The weight for one space. Every method is collective.
+
+    Args:
+        dofs: The space's dofs.
+        fine: The dofs of ρ.
+        rho: Its ghosted values.
+        s: The power.
+
+    Attributes:
+        nodal: ω at the owned dofs.
+        typical: The same, but on the boundary the mean over the cells there.
+        probe: The same, but on the boundary a small positive number.
+    """
+
+    def __init__(self, dofs: Dofs, fine: Dofs, rho: np.ndarray, s: float) -> None:
+        self.dofs, self.s, self._fine, self._rho = dofs, s, fine, rho
+        self._outer = outer = dofs.on_boundary[: dofs.owned]
+        self.nodal = ~outer * abs(dofs.interpolation_from(fine) @ rho) ** s
+        cells = np.flatnonzero(fine.contacts)
+        means = rho[fine.of_cells[cells]].mean(axis=1, keepdims=True)
+        total, count = (dofs.sum_at(dofs.of_cells[cells], x)[: dofs.owned] for x in (means, 1.0))
+        self.typical = np.where(outer, (total / np.maximum(count, 1)) ** s, self.nodal)
+        self.probe = np.where(self.typical > 0, np.where(outer, _LIMIT, 1) * self.typical, 1)
+        self._beside = (count > 0) & ~outer
+        self._recent: deque[tuple[np.ndarray, Parts]] = deque(maxlen=_REMEMBERED)
+
+    @cached_property
+    def expression(self) -> ufl.core.expr.Expr:
+        """ω in UFL."""
+        msh = self.dofs.V.mesh
+        rho = Root(self._fine.V, name="rho", dtype=scalar_type(msh))
+        rho.x.array[:] = self._rho
+        rho.outer_cells, rho.power, rho.degree = self._fine.contacts > 0, self.s, self.dofs.degree
+        # Rounding may take ρ to zero or below, where its power has no derivative.
+        floor = np.finfo(rho.dtype).tiny ** 0.5
+        tiny, power = (fem.Constant(msh, rho.dtype.type(c)) for c in (floor, self.s))
+        return (abs(rho) + tiny) ** power
+
+    @cached_property
+    def continuation(self) -> Continuation:
+        """The map that gives a factor its boundary values."""
+        return Continuation(self.dofs)
+
+    def matches(self, other: "Weight") -> bool:
+        """Whether two weights are the same function on the same dofs."""
+        alike = self.s == other.s and self.dofs.V.ufl_element() == other.dofs.V.ufl_element()
+        return alike and not self.dofs.anywhere(~np.isclose(self.nodal, other.nodal, 1e-6, 0))
+
+    def remember(self, values: np.ndarray, parts: Parts) -> None:
+        """Note the parts of a solution, so that a time loop loses nothing by its nodal values."""
+        self._recent.appendleft((values, parts))
+
+    def recall(self, values: np.ndarray) -> Parts | None:
+        """The parts of the recent solution with these nodal values, if there is one."""
+        for nodal, parts in self._recent:
+            if not self.dofs.anywhere(nodal != values):
+                return parts
+        return None
+
+    def find_factor(self, values: np.ndarray, rest: np.ndarray) -> np.ndarray:
+        """The factor of the function with these nodal values and this rest."""
+        parts = self.recall(values)
+        return (
+            self.divide(values - rest)
+            if parts is None
+            else parts.factor + self.divide(parts.rest - rest)
+        )
+
+    def is_weighted(self, values: np.ndarray) -> bool:
+        """Whether nodal values vanish on the boundary, and rise from it like the weight."""
+        dofs = self.dofs
+        if dofs.largest(values[self._outer]) >= _VANISHING * dofs.largest(values[self._beside]):
+            return False
+        # A smooth function continues to zero, and a weighted one to what its weight does.
+        plain = self.continuation.apply(values)
+        weighted = self.continuation.apply(self.nodal) * self.divide(values)[self._outer]
+        squares = dofs.comm.allreduce(np.array([np.vdot(x, x).real for x in (plain, weighted)]))
+        return bool(squares[0] > squares[1] / 9)
+
+    def divide(self, values: np.ndarray) -> np.ndarray:
+        """The smooth factor whose product with ω has the given values at the inner dofs."""
+        factor = values / self.probe
+        if not self.dofs.anywhere(factor):
+            return factor
+        factor[self._outer] = self.continuation.apply(factor)
+        return factor
+
+    def divide_transposed(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of ``divide``."""
+        result = ~self._outer * values
+        result[self.continuation.donors] += self.continuation.transpose(values[self._outer])
+        return result / self.probe

@@ -1,0 +1,136 @@
+"""The multilevel preconditioner of a system: one for each diagonal block."""
+
+import math
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_gofd.equations.jacobian import Jacobian
+from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.geometry.matrices import select
+from dolfinx_gofd.multilevel.laplacian import create_multigrid
+from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.schemes.scheme import Scheme
+from dolfinx_gofd.support import linalg
+from dolfinx_gofd.support.linalg import create_vector, diagonal_of
+from dolfinx_gofd.support.ownership import Owner, Scratch
+
+# Nodal factors of a fractional term count as at least this share of their mean.
+_LEAST_FACTOR = 1e-3
+# A constrained dof within the domain is held by this multiple of its diagonal entry.
+_PENALTY = 2.0
+
+
+class BlockDiagonal(Owner):
+    """Applies each component's own preconditioner. Every method is collective."""
+
+    def __init__(self, components: Components, schemes: list[Scheme | None]) -> None:
+        super().__init__()
+        self._blocks = [
+            self._own(
+                _FractionalBlock(components, c, scheme) if scheme else _LocalBlock(components, c)
+            )
+            for c, scheme in enumerate(schemes)
+        ]
+
+    def update(self, jacobian: Jacobian, local: PETSc.Mat | None, free: np.ndarray) -> None:
+        """Rebuild for a Jacobian on the ``free`` unknowns, with ``local`` as its local term."""
+        for block in self._blocks:
+            block.update(jacobian, local, free)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """The preconditioner times ``x``."""
+        y = np.empty_like(x)
+        for block in self._blocks:
+            y[block.rows] = block.apply(x[block.rows])
+        return y
+
+
+class _Block(Owner):
+    def __init__(self, components: Components, rows: np.ndarray) -> None:
+        super().__init__()
+        self._components, self.rows = components, rows
+        self._r, self._z = (self._own(create_vector(components.comm, 0.0 * rows)) for _ in range(2))
+
+    def _extract(self, A: PETSc.Mat | None) -> PETSc.Mat:
+        """This block of a matrix, as a new one."""
+        if A is None:
+            return linalg.create_diagonal(self._components.comm, np.zeros(len(self.rows)))
+        if len(self._components.spaces) == 1 and not self._components.anywhere(
+            np.diff(self.rows) < 0
+        ):
+            return A.copy()
+        with Scratch() as scratch:
+            embedding = scratch(scratch(select(self.rows, self._components)).transpose(PETSc.Mat()))
+            return scratch(A.ptap(embedding)).copy()
+
+
+class _FractionalBlock(_Block):
+    """With nodal factors l and r, the block is l (A + l⁻¹ local r⁻¹) r."""
+
+    def __init__(self, components: Components, component: int, scheme: Scheme) -> None:
+        super().__init__(components, components.rows(component, scheme.dofs))
+        self._component, self._scheme = component, scheme
+        self._levels = self._own(scheme.create_multilevel())
+        self._left = self._right = np.ones(len(self.rows))
+
+    def update(self, jacobian: Jacobian, local: PETSc.Mat | None, free: np.ndarray) -> None:
+        scheme = self._scheme
+        mixture: list[tuple[float, Scheme]] = []
+        self._left = self._right = np.ones(len(self.rows))
+        own = [c for c in jacobian.couplings if c.tested == self._component]
+        for coupling in sorted(own, key=lambda c: c.scheme is not scheme):
+            _, left, right = jacobian.nodal_factors(coupling)
+            means = [self._mean(abs(side)) for side in (left, right)]
+            if not mixture and all(means):
+                self._left, self._right = (
+                    np.where(scheme.fixed, 1, np.maximum(abs(side) / mean, _LEAST_FACTOR))
+                    for side, mean in zip((left, right), means, strict=True)
+                )
+            mixture.append((math.prod(means), coupling.scheme))
+        mixture = mixture or [(0.0, scheme)]
+
+        held = ~free[self.rows] & ~scheme.fixed
+        if local is None and not scheme.dofs.anywhere(held):
+            return self._levels.update(mixture, None)
+        with Scratch() as scratch:
+            block, root = scratch(self._extract(local)), (self._left * self._right) ** -0.5
+            linalg.scale_matrix(block, root, root)
+            if scheme.dofs.anywhere(held):
+                stiffness = sum(factor * part.rough_diagonal for factor, part in mixture)
+                linalg.add_diagonal(block, _PENALTY * held * (stiffness + abs(diagonal_of(block))))
+            self._levels.update(mixture, block)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        self._r.array[:] = x / self._left
+        self._levels.apply(self._r, self._z)
+        return self._z.array_r / self._right
+
+    def _mean(self, values: np.ndarray) -> float:
+        free = ~self._scheme.fixed
+        total, count = self._scheme.comm.allreduce(np.array([values[free].sum(), free.sum()]))
+        return total / count
+
+
+class _LocalBlock(_Block):
+    """A component without a fractional term gets a cycle of algebraic multigrid."""
+
+    def __init__(self, components: Components, component: int) -> None:
+        super().__init__(components, components.all_rows(component))
+        self._pc: PETSc.PC = None
+
+    def update(self, jacobian: Jacobian, local: PETSc.Mat | None, free: np.ndarray) -> None:
+        with Scratch() as scratch:
+            block = Constraints(~free[self.rows]).restrict(scratch(self._extract(local)))
+            diagonal = diagonal_of(block)
+            typical = self._components.largest(diagonal) or 1.0
+            linalg.add_diagonal(block, typical * (diagonal == 0))
+            self._signs = np.where(diagonal.real < 0, -1, 1)
+            linalg.scale_matrix(block, self._signs, None)
+            self._pc = self._own(create_multigrid(block), replacing=self._pc)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        self._r.array[:] = self._signs * x
+        self._pc.apply(self._r, self._z)
+        return self._z.array_r

@@ -1,0 +1,141 @@
+"""The choice and the supervision of SLEPc's eigensolver."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_gofd.solvers.convergence import ConvergenceError, run_to_the_end
+from dolfinx_gofd.solvers.pencil import Pencil
+from dolfinx_gofd.support.options import ScopedOptions
+from dolfinx_gofd.support.ownership import Owner, Scratch
+from dolfinx_gofd.support.shell import Map, make_shell_preconditioner
+
+if TYPE_CHECKING:
+    pass
+
+_PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
+# The shift stays this share away from the target, which may be an eigenvalue itself.
+_DISPLACEMENT = 1e-4
+# Eigenvalues beyond those wanted, from which the nearest to the target itself are chosen.
+_SPARE = 2
+
+
+class Search(Owner):
+    """Finds ``count`` eigenpairs of a pencil. Every method is collective.
+
+    Attributes:
+        eps: The solver. What users set on it holds from the next run.
+    """
+
+    def __init__(
+        self, pencil: Pencil, count: int, target: float | None, options: ScopedOptions
+    ) -> None:
+        from slepc4py import SLEPc  # Optional in DOLFINx, and needed only here.
+
+        super().__init__()
+        self._pencil, self._count, self._options = pencil, count, options
+        self.eps = eps = self._own(SLEPc.EPS().create(pencil.components.comm))
+        eps.setOptionsPrefix(options.prefix)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+        eps.setTolerances(1e-7, 2000)
+        if target is None and options.chosen("eps_target") is not None:
+            target = float(options.chosen("eps_target"))
+        self._target, self._scaled_target = target, None
+        # Iterative methods need many more unknowns than vectors.
+        iterative = "lobpcg" if target is None else "krylovschur"
+        eps.setType(iterative if pencil.size > max(200, 8 * count) else "lapack")
+        self._default_type = eps.getType()
+        eps.setDimensions(count)
+        eps.setOperators(pencil.A, pencil.B)
+        with options.active():
+            eps.setFromOptions()
+        self._scaled_target = eps.getTarget()
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        """The user's eigenvalues, ascending, and the pencil's eigenvectors as rows."""
+        eps, pencil = self.eps, self._pencil
+        self._configure()
+        with self._options.active():
+            try:
+                run_to_the_end(eps.solve)
+            except (PETSc.Error, SystemError) as error:  # slepc4py garbles PETSc's errors.
+                raise ConvergenceError(
+                    "The eigensolver broke down. If the potential spans many orders of magnitude, "
+                    "cap it; otherwise check petsc_options."
+                ) from error
+        if eps.getConverged() < self._count:
+            raise ConvergenceError(
+                f"The eigensolver did not converge: it found {eps.getConverged()} of {self._count} "
+                f"eigenvalues in {eps.getIterationNumber()} iterations. Try another "
+                "preconditioner, or raise eps_max_it or eps_tol in petsc_options."
+            )
+        scaled = np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
+        values, chosen = pencil.from_scaled(scaled), np.arange(self._count)
+        if self._target is not None:
+            chosen = np.argsort(abs(values - self._target), kind="stable")[: self._count]
+        chosen = chosen[np.argsort(values[chosen], kind="stable")]
+        return values[chosen], np.array(
+            [self._checked_vector(i, scaled[i]) for i in chosen.tolist()]
+        )
+
+    def _configure(self) -> None:
+        """Fit the spectral transformation to the method that is now chosen."""
+        eps, pencil = self.eps, self._pencil
+        if eps.getTarget() != self._scaled_target:  # The user has set it, in their own units.
+            self._target = eps.getTarget().real
+        if self._target is not None:
+            if eps.getType() == self._default_type == "lobpcg":
+                eps.setType("krylovschur")
+            if eps.getType() in ("lobpcg", "rqcg"):
+                raise ValueError(
+                    f"eps_type {eps.getType()} finds only the lowest eigenvalues. With a target, "
+                    "leave it unset."
+                )
+            eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+            eps.setTarget(pencil.to_scaled(self._target) * (1 + _DISPLACEMENT))
+            eps.setDimensions(min(self._count + _SPARE, pencil.size))
+        self._scaled_target = eps.getTarget()
+
+        eps.setOperators(pencil.A, pencil.B)
+        st = eps.getST()
+        ksp, apply = st.getKSP(), partial(_apply, pencil.precondition)
+        if eps.getType() in _PRECONDITIONED:
+            st.setType("precond")
+            st.setPreconditionerMat(pencil.B)
+            make_shell_preconditioner(ksp.getPC(), apply)
+        elif eps.getType() != "lapack":
+            st.setMatMode(st.MatMode.SHELL)
+            ksp.setTolerances(rtol=1e-4 * eps.getTolerances()[0], atol=0, max_it=20_000)
+            if self._target is None:
+                st.setType("shift")
+                ksp.setType("cg")
+                ksp.getPC().setType("jacobi")
+            else:
+                st.setType("sinvert")
+                ksp.setType("minres")
+                make_shell_preconditioner(ksp.getPC(), apply)
+
+    def _checked_vector(self, index: int, value: float) -> np.ndarray:
+        """An eigenvector, whose residual is taken anew: a solver may have had another problem."""
+        with Scratch() as scratch:
+            x, image, mass = (scratch(self._pencil.B.createVecRight()) for _ in range(3))
+            self.eps.getEigenvector(index, x)
+            self._pencil.A.mult(x, image)
+            self._pencil.B.mult(x, mass)
+            image.axpy(-value, mass)
+            error = image.norm() / (max(abs(value), 1) * mass.norm())
+            if not error <= max(1e-4, 100 * self.eps.getTolerances()[0]):
+                raise ConvergenceError(
+                    f"The eigensolver ({self.eps.getType()}) returned a pair with the relative "
+                    f"residual {error:.1e}, which is no eigenpair. Check petsc_options, and what "
+                    "was set on the solver."
+                )
+            return x.array_r.copy()
+
+
+def _apply(action: Map, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    y.array[:] = action(x.array_r)
