@@ -9,7 +9,7 @@ from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
 import numpy as np
 import ufl
 from dolfinx import fem
-from report import panels, save, say, total
+from report import panels, save, say
 from shapes import ball, p1
 
 import dolfinx_gofd as gofd
@@ -23,15 +23,12 @@ def main(h: float = 0.025, steps: int = 40, dt: float = 0.5, kappa: float = 0.00
     u.interpolate(lambda x: 0.2 * np.sin(9 * x[0] + 4 * x[1] ** 2) * np.cos(7 * x[1] + 2 * x[0]))
     op.bc.set(u.x.array)
 
-    F = ufl.inner((u - previous) / dt + u**3 - u, v) * ufl.dx
-    problem = gofd.NonlinearProblem(op, F, u, coefficient=kappa)
-    potential, image = fem.form((1 - u**2) ** 2 / 4 * ufl.dx), op.A.createVecLeft()
-    energies = []
+    F = ufl.inner((u - previous) / dt + u**3 - u, v) * ufl.dx + kappa * op(u, v)
+    problem, energies = gofd.Problem(F, u), []
     for step in range(1, steps + 1):
         previous.x.array[:] = u.x.array
         problem.solve()
-        op.A.mult(u.x.petsc_vec, image)
-        energies.append(kappa / 2 * image.dot(u.x.petsc_vec).real + total(potential))
+        energies.append(gofd.assemble(kappa / 2 * op(u, u) + (1 - u**2) ** 2 / 4 * ufl.dx).real)
         if step in (steps // 5, steps):
             gofd.plot(u, ax=axes[step // steps], title=f"t = {step * dt:g}")
 

@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface. The submodules are private.
 from dolfinx_gofd import _requirements  # noqa: F401
 from dolfinx_gofd.adapt.loop import solve_adaptive
 from dolfinx_gofd.adapt.move import move_mesh
+from dolfinx_gofd.equations.assemble import assemble
 from dolfinx_gofd.exact import BallSolution, l2_error, max_error
 from dolfinx_gofd.io.read import read_mesh
 from dolfinx_gofd.operator import FractionalLaplacian
@@ -14,6 +15,7 @@ from dolfinx_gofd.solvers.convergence import ConvergenceError
 from dolfinx_gofd.solvers.eigen import EigenProblem
 from dolfinx_gofd.solvers.linear import LinearProblem
 from dolfinx_gofd.solvers.nonlinear import NonlinearProblem
+from dolfinx_gofd.solvers.problem import Problem
 
 __all__ = [
     "BallSolution",
@@ -22,6 +24,8 @@ __all__ = [
     "FractionalLaplacian",
     "LinearProblem",
     "NonlinearProblem",
+    "Problem",
+    "assemble",
     "l2_error",
     "max_error",
     "move_mesh",

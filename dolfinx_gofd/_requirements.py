@@ -1,5 +1,6 @@
 """Fail on import, with a remedy, unless a usable DOLFINx is installed."""
 
+import contextlib
 import re
 
 _REMEDY = (
@@ -21,3 +22,7 @@ if [int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2]] < [0, 11]
     )
 if not dolfinx.has_petsc4py:
     raise ImportError(f"dolfinx_gofd needs a DOLFINx that was built with petsc4py. {_REMEDY}")
+
+# SLEPc is optional, but hangs at exit if only some ranks have started it.
+with contextlib.suppress(ImportError):
+    from slepc4py import SLEPc  # noqa: F401

@@ -51,6 +51,11 @@ class FractionalForm:
         operands = [operand for term in self.terms for operand in (term.w, term.v)]
         return operands if self.local is None else [self.local, *operands]
 
+    def arguments(self) -> list[ufl.Argument]:
+        """The test function, and then the trial function, as far as it has them."""
+        found = {a.number(): a for x in self.pieces() for a in ufl.algorithms.extract_arguments(x)}
+        return [found[number] for number in sorted(found)]
+
     def __add__(self, other: object) -> "FractionalForm":
         if isinstance(other, numbers.Number) and other == 0:
             return self

@@ -14,16 +14,11 @@ from dolfinx_gofd.geometry.matrices import repeat_blocks
 from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.schemes.constraints import Constraints
-from dolfinx_gofd.schemes.exterior import (
-    ExteriorData,
-    ExteriorValue,
-    create_exterior,
-    split_exterior,
-)
+from dolfinx_gofd.schemes.exterior import Exterior, ExteriorData, ExteriorValue, split_exterior
 from dolfinx_gofd.schemes.sampled.scheme import SampledScheme
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.schemes.split.scheme import SplitScheme
-from dolfinx_gofd.support.arguments import require_choice, require_order
+from dolfinx_gofd.support.arguments import require_choice, require_order, require_same
 from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
 from dolfinx_gofd.support.expressions import require_operand
 from dolfinx_gofd.support.ownership import Owner, Scratch, require_alive
@@ -68,13 +63,18 @@ class FractionalLaplacian(Owner):
         fft: str = "gathered",
     ) -> None:
         super().__init__()
-        require_order(s)
         require_lagrange(V)
+        require_same(V.mesh.comm, s=s, scheme=scheme, fft=fft)
+        require_order(s)
+        if np.finfo(PETSc.RealType).bits != 64:
+            raise TypeError(
+                "PETSc must be built in double precision. Meshes and Functions may be float32."
+            )
         if scheme is None:
             scheme = "linear" if is_p1(V.ufl_element()) and not V.value_shape else "galerkin"
         require_choice("scheme", scheme, SCHEMES)
         require_choice("fft", fft, ("gathered", "distributed"))
-        self._V = V
+        self._V, self._scheme_name = V, scheme
         self._components = components = Components(V.collapse()[0] if len(V.component()) else V)
         self._scheme = inner = self._own(
             _create_scheme(components, Kernel(float(s)), spacing, scheme, fft == "distributed")
@@ -203,13 +203,14 @@ class FractionalLaplacian(Owner):
         """
         scheme, space = scheme_of(self), self._components.W
         require_function(space, u, "u")
+        scheme.require_unmoved(strictly=False)
         values = u.x.array[: self._components.owned].astype(PETSc.ScalarType)
         require_finite(scheme.comm, "u", values)
         data = split_exterior(
             ExteriorData(exterior, exterior_reach, exterior_far_value), u.ufl_shape
         )
         for rows, g in zip(self._rows, data, strict=True):
-            values[rows] = scheme.image(values[rows], create_exterior(scheme, g).lift())
+            values[rows] = scheme.image(values[rows], Exterior(scheme, g).lift())
         result = create_function(space, "fractional_laplacian")
         assign(result, values)
         return result
@@ -237,6 +238,15 @@ def _each(rows: list[np.ndarray], action: Map, values: np.ndarray) -> np.ndarray
     for part in rows:
         result[part] = action(values[part])
     return result
+
+
+def with_order(op: FractionalLaplacian, s: float) -> FractionalLaplacian:
+    """An operator like ``op``, on the same grid, but of another order."""
+    scheme = scheme_of(op)
+    fft = "distributed" if scheme.distributed else "gathered"
+    return FractionalLaplacian(
+        space_of(op), s, spacing=scheme.grid.spacing, scheme=op._scheme_name, fft=fft
+    )
 
 
 def space_of(op: FractionalLaplacian) -> fem.FunctionSpace:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from launch import ROOT
 from meshes import WORLD
+from support import COMPLEX
 
 pytestmark = pytest.mark.study
 
@@ -87,3 +88,23 @@ def test_eigenmodes(demo):
 def test_levy_flight(demo):
     computed, exact = demo("levy_flight", h=0.05)
     assert computed == pytest.approx(exact, rel=0.01)
+
+
+def test_brusselator(demo):
+    distances = demo("brusselator", h=0.06, steps=20)
+    assert distances[0] < 0.05 and 0.5 < distances[-1] < 3
+
+
+@pytest.mark.skipif(COMPLEX, reason="bounds need a real build")
+def test_obstacle(demo):
+    energy, work = demo("obstacle", h=0.06)
+    assert energy == pytest.approx(work, rel=1e-6) and energy > 0.5
+
+
+@pytest.mark.skipif(COMPLEX, reason="gradients need a real build")
+def test_inverse(demo):
+    assert demo("inverse", h=0.1) == pytest.approx((0.35, 2, 0.3), abs=1e-3)
+
+
+def test_caputo(demo):
+    assert demo("caputo", h=0.1, steps=40) < 3e-3

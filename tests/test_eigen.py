@@ -1,6 +1,7 @@
 import meshes
 import numpy as np
 import pytest
+import scipy.linalg
 import support
 import ufl
 from dolfinx import fem, mesh
@@ -110,6 +111,43 @@ def test_eigenvalues_scale_with_the_domain(scale, h):
     np.testing.assert_allclose(scaled * scale**1.4, plain, rtol=1e-9)
 
 
+@pytest.mark.parametrize("h", [*serial(0.05), 0.008])
+@pytest.mark.parametrize("scheme", ["linear", *serial("corrected")])
+def test_eigenvalues_nearest_to_a_target(scheme, h):
+    op = gofd.FractionalLaplacian(p1(meshes.ball(1, h)), 0.5, scheme=scheme)
+    expected = np.arange(12, 15) * np.pi / 2 - np.pi / 8  # The spectrum's asymptotic form.
+    values = gofd.EigenProblem(op, 3, target=20.0).solve()[0]
+    np.testing.assert_allclose(values, expected, rtol=15 * h**2 + 2 * h * (scheme == "linear"))
+    options = {"eps_target": values[1], "eps_target_magnitude": None}
+    np.testing.assert_allclose(
+        gofd.EigenProblem(op, 3, petsc_options=options).solve()[0], values, 1e-7
+    )
+
+
+@pytest.mark.parametrize("kind", ["krylovschur", *serial("lobpcg", "lapack")])
+def test_another_method_on_the_solver_gives_the_same_values(kind):
+    op = gofd.FractionalLaplacian(p1(meshes.ball(1, 0.009)), 0.5)
+    problem = gofd.EigenProblem(op, 2, a=mass(op.V, 5.0))
+    expected = problem.solve()[0]
+    problem.solver.setType(kind)
+    np.testing.assert_allclose(problem.solve()[0], expected, rtol=1e-7)
+
+
+def test_own_mass_and_further_fractional_terms():
+    V = meshes.lagrange(meshes.ball(1, 0.2), 2)
+    op, other = (gofd.FractionalLaplacian(V, s) for s in (0.3, 0.8))
+    m, free = mass(V, 2 + ufl.SpatialCoordinate(V.mesh)[0]), ~support.is_fixed(op)
+    values, modes = gofd.EigenProblem(op, 3, a=0.1 * other(*support.arguments(V)), m=m).solve()
+    A, M = (
+        support.shell_to_dense(op.A) + 0.1 * support.shell_to_dense(other.A),
+        support.assemble_dense(m),
+    )
+    expected = scipy.linalg.eigvalsh(A[np.ix_(free, free)], M[np.ix_(free, free)])[:3]
+    np.testing.assert_allclose(values, expected, rtol=1e-9)
+    U = np.array([all_values(u) for u in modes])
+    np.testing.assert_allclose(U.conj() @ M @ U.T, np.eye(3), atol=1e-12)
+
+
 def test_refusals():
     op = gofd.FractionalLaplacian(p1(meshes.ball(2, 0.1)), 0.5)
     u, v = support.arguments(op.V)
@@ -118,6 +156,8 @@ def test_refusals():
         ({"k": 2.0}, TypeError, "integer"),
         ({"k": 10**4}, ValueError, "interior vertices"),
         ({"a": ufl.inner(u.dx(0), v) * ufl.dx}, ValueError, "symmetric"),
+        ({"m": mass(op.V, -1.0)}, ValueError, "positive"),
+        ({"target": "1"}, TypeError, "real number"),
         ({"a": fem.Function(op.V)}, TypeError, "bilinear"),
         ({"petsc_options": {"eps_max_it": 1}}, gofd.ConvergenceError, "did not converge"),
     ]:

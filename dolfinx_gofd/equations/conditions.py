@@ -15,8 +15,9 @@ from dolfinx_gofd.equations.interpolation import Interpolant
 from dolfinx_gofd.equations.structure import as_use, flatten, from_entries
 from dolfinx_gofd.equations.terms import CompiledTerm
 from dolfinx_gofd.equations.unknown import Unknown
+from dolfinx_gofd.geometry.layout import Layout
 from dolfinx_gofd.schemes.constraints import Constraints
-from dolfinx_gofd.support.assembly import assign, create_function
+from dolfinx_gofd.support.assembly import assign, scalar_type
 from dolfinx_gofd.support.values import is_scalar, require_finite, scalar_value
 
 _MOST_STEPS = 50
@@ -43,14 +44,14 @@ class Conditions:
             for term, acted_on in zip(terms, unknown.roles.acted_on, strict=True)
             for component in acted_on
         ]
-        self.held, self._governed, fixed = np.zeros((3, self._components.owned), bool)
+        self.held, self.governed, fixed = np.zeros((3, self._components.owned), bool)
         for bc in self.bcs:
             dofs, owned = bc.dof_indices()
             self.held[dofs[:owned]] = True
         for governor in self._governors:
             fixed[governor.rows] |= governor.scheme.fixed
-            self._governed[governor.rows] |= governor.boundary
-        self.constraints = Constraints(fixed | (self.held & ~self._governed))
+            self.governed[governor.rows] |= governor.boundary
+        self.constraints = Constraints(fixed | (self.held & ~self.governed))
 
     def compute(self) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns at the constrained dofs, and the rest of the weighted components."""
@@ -68,18 +69,57 @@ class Conditions:
                 )
         rest = values * unknown.is_weighted
         if self.bcs:
-            given = create_function(components.W).x.array
-            for bc in self.bcs:
-                bc.set(given)
-            given = np.where(self.held, given[: components.owned], values)
+            given = np.where(self.held, self.read_bcs(), values)
             require_finite(components.comm, "bcs", given)
-            if self._differ(values, given, self._governed):
+            if self._differ(values, given, self.governed):
                 raise ValueError(
                     "bcs differ from the exterior data on the boundary, where the fractional term "
                     "sets the value. Pass the data as exterior= to that term."
                 )
-            values = np.where(self._governed, values, given)
+            values = np.where(self.governed, values, given)
         return ~self.constraints.free * (values - rest) / unknown.trial_scale, rest
+
+    def pull_back(
+        self, by_unknowns: np.ndarray, function: fem.Function, source: Layout
+    ) -> np.ndarray:
+        """The derivatives by a Function's dofs through the values of bcs."""
+        for governor in self._governors:
+            governor.require_independent(function)
+        # Numbering its dofs shows where each of them goes.
+        array, saved = function.x.array, function.x.array.copy()
+        array[:] = 0
+        others = self.read_bcs()
+        array[:] = 1 + np.arange(len(array))
+        origins = np.rint(self.read_bcs() - others).astype(int) * (self.held & ~self.governed)
+        array[:] = saved
+        totals = np.bincount(origins, by_unknowns / self._unknown.trial_scale, 1 + len(array))
+        return source.accumulate(totals[1:])[: source.owned]
+
+    def convert_bound(
+        self, name: str, bound: np.ndarray, sign: int, given: np.ndarray, rest: np.ndarray
+    ) -> np.ndarray:
+        """The bound on the unknowns for a lower (sign -1) or upper (+1) one on nodal values."""
+        unknown, free = self._unknown, self.constraints.free
+        known = (rest + given * unknown.trial_scale).real
+        slack, is_known = sign * (bound - known), ~free | self.governed
+        rounding = 1e-9 * max(
+            self._components.largest(x[np.isfinite(x) & (abs(x) < 1e19)]) for x in (known, bound)
+        )
+        if self._components.anywhere(is_known & (slack < -rounding)):
+            raise ValueError(
+                f"The {name} bound excludes the values that the exterior data or bcs prescribe. "
+                "Relax it at those dofs."
+            )
+        # A weighted function that starts on its bound at the boundary must leave it inwards.
+        on_boundary = np.where(free & (slack <= rounding), 0, sign * np.inf)
+        return np.where(is_known, on_boundary, (bound - rest.real) / unknown.trial_scale)
+
+    def read_bcs(self) -> np.ndarray:
+        """The values of bcs at their owned dofs, and zero elsewhere."""
+        values = np.zeros(len(self._components.numbers), scalar_type(self._components.W.mesh))
+        for bc in self.bcs:
+            bc.set(values)
+        return values[: self._components.owned]
 
     def _differ(self, first: np.ndarray, second: np.ndarray, where: np.ndarray) -> bool:
         largest = self._components.largest
@@ -102,6 +142,7 @@ class _Governor:
         self.rows = unknown.components.rows(component, dofs)
         self.boundary = dofs.on_boundary[: dofs.owned]
         self._previous: np.ndarray | None = None
+        self._inverts = False
         self._is_explicit = unknown.function not in ufl.algorithms.extract_coefficients(term.term.w)
         use = as_use(flatten(term.term.w))
         self._is_bare = use is not None and not use.order
@@ -120,7 +161,15 @@ class _Governor:
         )
         if is_steady and self._maps_to_itself(1.7):
             return wanted
+        self._inverts = True
         return self._invert(wanted)
+
+    def require_independent(self, function: fem.Function) -> None:
+        if self._inverts and function in ufl.algorithms.extract_coefficients(self._term.term.w):
+            raise ValueError(
+                f"The control {function.name} changes the solution's boundary values through w in "
+                "op(w, v, exterior=...). Write one term for the solution and one for the control."
+            )
 
     def _maps_to_itself(self, value: float) -> bool:
         """Whether the operand has a value if every Function like the unknown has it."""
@@ -180,7 +229,8 @@ def _checked(bcs: Iterable[fem.DirichletBC], W: fem.FunctionSpace) -> list[fem.D
             raise TypeError(
                 f"bcs must be a list of DirichletBC objects, not of {type(bc).__name__}."
             )
-        if not W.contains(bc.function_space):
+        # A condition gives only the compiled core of its space.
+        if not W.contains(fem.FunctionSpace(W.mesh, W.ufl_element(), bc.function_space)):
             raise ValueError(
                 "A condition in bcs is not on the space of the unknown, or on a sub-space of it. "
                 "Make it with W or W.sub(i)."

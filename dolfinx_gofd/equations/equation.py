@@ -11,10 +11,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.conditions import Conditions
-from dolfinx_gofd.equations.interpolation import Interpolant, Sampling
+from dolfinx_gofd.equations.frame import Frame
 from dolfinx_gofd.equations.jacobian import Coupling, Jacobian
-from dolfinx_gofd.equations.structure import find_products, flatten
-from dolfinx_gofd.equations.terms import CompiledTerm, compile_terms
+from dolfinx_gofd.equations.sides import Sides
+from dolfinx_gofd.equations.structure import as_use, find_products, flatten
+from dolfinx_gofd.equations.terms import compile_terms
 from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.schemes.exterior import Exterior
@@ -39,10 +40,12 @@ class Equation(Owner):
         J: The derivative of the local part of ``F``; by default UFL's.
         loads: Vectors to subtract, each with its name and its rows.
         compiler: The compiler.
+        has_forms: Whether the loads are assembled on the mesh.
         name: What messages call the local terms.
 
     Attributes:
         is_linear: Whether the derivative does not depend on ``u``.
+        frame: The block within which to evaluate anything.
         given: The unknowns at the constrained dofs, and zero elsewhere, as of ``prepare``.
         rest: The rest of the weighted components at that time.
     """
@@ -56,21 +59,20 @@ class Equation(Owner):
         J: ufl.Form | None = None,
         loads: Sequence[tuple[str, np.ndarray, Load]] = (),
         compiler: Compiler | None = None,
+        has_forms: bool = False,
         name: str = "F",
     ) -> None:
         super().__init__()
         self.F, self.compiler, self._loads, self._name = F, compiler or Compiler(), loads, name
-        W = u.function_space
-        v = next(
-            (a for piece in F.pieces() for a in ufl.algorithms.extract_arguments(piece)),
-            ufl.TestFunction(W),
-        )
+        v = F.arguments()[0]
         self.unknown = unknown = Unknown(u, v, F.terms)
         self.components, self.comm = unknown.components, unknown.components.comm
-        self.terms = compile_terms(F.terms, unknown.readings, self.compiler)
+        self.v = v
+        self.exteriors: dict[tuple, Exterior] = {}
+        self.terms = compile_terms(F.terms, unknown.readings, self.compiler, self.exteriors)
         self.conditions = Conditions(unknown, self.terms, bcs)
         self.constraints = self.conditions.constraints
-        self._sides = [_Sides(term, unknown, self.compiler) for term in self.terms]
+        self._sides = [Sides(term, unknown, self.compiler) for term in self.terms]
 
         if J is None and F.local is not None:
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F.local, u))
@@ -82,6 +84,8 @@ class Equation(Owner):
             self._J = unknown.substitute(J)
             self._watcher = FormWatcher(self._J, self.comm)
         self.local = None if F.local is None else unknown.substitute(F.local)
+        has_forms |= F.local is not None or not all(as_use(flatten(x)) for x in F.pieces())
+        self.frame = Frame([term.scheme for term in self.terms], has_forms)
         self._jacobian: Jacobian | None = None
         self.given, self.rest = np.zeros((2, self.components.owned), PETSc.ScalarType)
 
@@ -99,13 +103,14 @@ class Equation(Owner):
             any(c not in own for c, _ in implicit) or len(own | self._diagonal_blocks) < count
         )
 
-    def prepare(self) -> None:
+    def prepare(self, with_conditions: bool = True) -> None:
         """Read the present Constants, Functions, exterior data and conditions."""
         self.unknown.readings.update()
         lifts: dict[Exterior, Lift] = {}
         for term in self.terms:
             term.update(lifts)
-        self.given, self.rest = self.conditions.compute()
+        if with_conditions:
+            self.given, self.rest = self.conditions.compute()
         self._load = np.zeros(self.components.owned, PETSc.ScalarType)
         for name, rows, assemble in self._loads:
             values = assemble()
@@ -148,7 +153,7 @@ class Equation(Owner):
     @contextmanager
     def restored_on_failure(self) -> Iterator[None]:
         """A block after which the unknown has its old values, unless the block succeeds."""
-        saved = [(function, function.x.array.copy()) for function in self.unknown.functions]
+        saved = [(f, f.x.array.copy()) for f in (self.unknown.function, *self.unknown.parts)]
         try:
             yield
         except BaseException:
@@ -171,36 +176,3 @@ class Equation(Owner):
     @cached_property
     def _assemble_matrix(self) -> Assembler:
         return create_assembler(self.compiler.form(self._J, self.components.W.mesh), self.comm)
-
-
-class _Sides:
-    """The maps from the equation's test functions, and from its unknowns, to those of a term."""
-
-    def __init__(self, term: CompiledTerm, unknown: Unknown, compiler: Compiler) -> None:
-        self._unknown, self._rows = unknown, term.w.to_unknowns
-        v = ufl.replace(term.term.v, unknown.readings.mapping(term.term.v, "probe"))
-        if unknown.probe in ufl.algorithms.extract_coefficients(v):
-            raise ValueError(
-                "The coefficient beside the test function in op(w, c * v) must not depend on the "
-                "solution. Take it from the last step, or make (-Δ)^s w an unknown of its own."
-            )
-        self._test = Interpolant(v, term.scheme.dofs, compiler)
-        self._trial = term.w.whole.derivative(unknown.probe)
-        self.is_explicit = self._trial.is_zero
-        self.is_linear = unknown.probe not in ufl.algorithms.extract_coefficients(
-            self._trial.expression
-        )
-        self._scaled: dict[Interpolant, tuple[Sampling, Sampling]] = {}
-
-    def test(self) -> Sampling:
-        return self._scale(self._test, self._unknown.test_scale, conjugate=True)
-
-    def trial(self) -> Sampling:
-        return self._scale(self._trial, self._unknown.trial_scale, conjugate=False)
-
-    def _scale(self, side: Interpolant, columns: np.ndarray, conjugate: bool) -> Sampling:
-        plain = side.sampling(self._unknown.components)
-        if side not in self._scaled or self._scaled[side][0] is not plain:
-            scaled = plain.scaled(self._rows, columns)
-            self._scaled[side] = plain, scaled.conjugate() if conjugate else scaled
-        return self._scaled[side][1]

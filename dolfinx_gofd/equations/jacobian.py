@@ -1,10 +1,8 @@
 """The matrix of an equation: a sum of fractional terms and a sparse one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -49,6 +47,13 @@ class Jacobian:
             y = y + trial.transpose(scale * scheme.product(test(x)))
         return y
 
+    def transposed(self) -> "Jacobian":
+        """The transpose, whose local matrix belongs to the caller."""
+        couplings = tuple(c._replace(test=c.trial, trial=c.test) for c in self.couplings)
+        return Jacobian(
+            self.components, couplings, self.local and self.local.transpose(PETSc.Mat())
+        )
+
     def diagonal(self, rough: bool = False) -> np.ndarray:
         """The diagonal, if no operand has derivatives; or cheaply, its size."""
         result = np.zeros(self.components.owned, PETSc.ScalarType)
@@ -66,14 +71,23 @@ class Jacobian:
         return rows, coupling.scale * coupling.test.pick(rows), coupling.trial.pick(rows)
 
 
-def create_matrix_of(
-    jacobian: Callable[[], Jacobian], constraints: Constraints, comm: MPI.Comm
-) -> PETSc.Mat:
-    """A shell matrix that follows a Jacobian, with the identity in constrained rows. Collective."""
-    return create_shell(
-        comm,
-        len(constraints.free),
-        lambda x: constraints.apply(jacobian().apply, x),
-        lambda: constraints.fill(jacobian().diagonal(), 1),
-        lambda x: constraints.apply(jacobian().transpose, x),
-    )
+@dataclass
+class Constrained:
+    """A Jacobian with the identity in its constrained rows. Both may be replaced."""
+
+    jacobian: Jacobian
+    constraints: Constraints
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """The product. Collective."""
+        return self.constraints.apply(self.jacobian.apply, x)
+
+    def create_matrix(self) -> PETSc.Mat:
+        """A shell matrix that follows this object. Collective."""
+        return create_shell(
+            self.jacobian.components.comm,
+            len(self.constraints.free),
+            self.apply,
+            lambda: self.constraints.fill(self.jacobian.diagonal(), 1),
+            lambda x: self.constraints.apply(self.jacobian.transpose, x),
+        )

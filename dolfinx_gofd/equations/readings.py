@@ -29,16 +29,16 @@ class Reading:
         factors: A Function for the first weight of each component, one for the second, and so on.
         rest: The rest, which holds all of a component that has no weight.
         probe: The nodal values, but with each weight's ``probe``.
+        parts: The rest, the probe and the factors.
         expression: The Function in UFL.
     """
 
     def __init__(self, components: Components, weights: list[list[Weight]]) -> None:
         self.components, self._weights = components, weights
         W = components.W
-        self.rest, self.probe, *self.factors = (
-            Literal(W, name=name, dtype=scalar_type(W.mesh))
-            for name in ["rest", "probe", *["factor"] * max(map(len, weights))]
-        )
+        names = ["rest", "probe", *["factor"] * max(map(len, weights))]
+        self.parts = [Literal(W, name=name, dtype=scalar_type(W.mesh)) for name in names]
+        self.rest, self.probe, *self.factors = self.parts
         entries = to_entries(self.rest)
         for entry, component in enumerate(components.of_values):
             for weight, factor in zip(weights[component], self.factors, strict=False):
@@ -53,8 +53,7 @@ class Reading:
         for slot, weight, rows in self._slots():
             nodal[rows] += weight.nodal * factors[slot, rows]
             probe[rows] += weight.probe * factors[slot, rows]
-        functions = self.rest, self.probe, *self.factors
-        for function, values in zip(functions, (rest, probe, *factors), strict=True):
+        for function, values in zip(self.parts, (rest, probe, *factors), strict=True):
             assign(function, values)
         return nodal
 
@@ -78,10 +77,9 @@ class Reading:
                     break
         self.set(factors, rest)
 
-    def pull_back(
-        self, by_factors: np.ndarray, by_rest: np.ndarray, by_probe: np.ndarray
-    ) -> np.ndarray:
+    def pull_back(self, by_parts: np.ndarray) -> np.ndarray:
         """The derivatives by the nodal values, given those by the parts of the last ``read``."""
+        by_rest, by_probe, *by_factors = by_parts
         result = by_rest + by_probe
         for slot, weight, rows in self._weighted:
             result[rows] = weight.divide_transposed(
@@ -122,6 +120,10 @@ class Readings:
             self._readings[function] = self._create(function)
         return self._readings[function]
 
+    def add(self, function: Literal, reading: Reading) -> None:
+        """Let a Function stand for a reading that the caller sets."""
+        self._readings[function] = reading
+
     def mapping(self, item: ufl.Form | ufl.core.expr.Expr, part: str) -> dict:
         """The named part of its reading, for each Function in ``item`` that has one."""
         readings = {f: self.of(f) for f in ufl.algorithms.extract_coefficients(item)}
@@ -130,7 +132,8 @@ class Readings:
     def update(self) -> None:
         """Read the present values of all Functions but the unknown."""
         for function, reading in self._readings.items():
-            if reading and not (self._unknown and function is self._unknown[0]):
+            is_unknown = self._unknown and function is self._unknown[0]
+            if reading and not is_unknown and not isinstance(function, Literal):
                 reading.read(function)
 
     def _create(self, function: fem.Function) -> Reading | None:

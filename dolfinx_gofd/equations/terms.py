@@ -12,9 +12,9 @@ from dolfinx_gofd.equations.readings import Readings
 from dolfinx_gofd.forms import Term
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.operator import scheme_of
-from dolfinx_gofd.schemes.exterior import Exterior, create_exterior
+from dolfinx_gofd.schemes.exterior import Exterior
 from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.schemes.weight import Weight
+from dolfinx_gofd.schemes.weight import Weight, find_weights
 from dolfinx_gofd.schemes.zones import Lift
 from dolfinx_gofd.support.assembly import Compiler
 from dolfinx_gofd.support.values import scalar_value
@@ -31,14 +31,17 @@ class Operand:
         self, expression: ufl.core.expr.Expr, scheme: Scheme, readings: Readings, compiler: Compiler
     ) -> None:
         self._scheme = scheme
-        probe, rest = (
-            ufl.replace(expression, readings.mapping(expression, part))
-            for part in ("probe", "rest")
+        weights = find_weights(expression)
+        probes, zeros = (
+            {w: root.probe for w, root in weights.items()},
+            dict.fromkeys(weights, ufl.zero()),
         )
+        probe = ufl.replace(expression, readings.mapping(expression, "probe") | probes)
+        rest = ufl.replace(expression, readings.mapping(expression, "rest") | zeros)
         self.whole = Interpolant(probe, scheme.dofs, compiler)
         self.rest = Interpolant(rest, scheme.dofs, compiler)
-        self._outer = np.flatnonzero(scheme.dofs.on_boundary[: scheme.dofs.owned])
-        self._rim = Interpolant(rest, scheme.dofs, compiler, self._outer)
+        self.outer = np.flatnonzero(scheme.dofs.on_boundary[: scheme.dofs.owned])
+        self.rim = Interpolant(rest, scheme.dofs, compiler, self.outer)
         self.to_unknowns = ~scheme.fixed / (scheme.weight.probe if scheme.weight else 1.0)
 
     def unknowns(self, lift: np.ndarray | float = 0.0) -> np.ndarray:
@@ -46,7 +49,7 @@ class Operand:
         values = self.whole.values()
         differences = values - lift
         if self._scheme.weight:
-            differences[self._outer] = values[self._outer] - self._rim.values()
+            differences[self.outer] = values[self.outer] - self.rim.values()
         return np.where(self._scheme.fixed, 0, differences) * self.to_unknowns
 
     def pull_back(
@@ -56,8 +59,8 @@ class Operand:
         by_values = by_unknowns * self.to_unknowns
         result = self.whole.derivative(function).sampling(source).transpose(by_values)
         if self._scheme.weight:
-            result = result - self._rim.derivative(function).sampling(source).transpose(
-                by_values[self._outer]
+            result = result - self.rim.derivative(function).sampling(source).transpose(
+                by_values[self.outer]
             )
         return result
 
@@ -101,15 +104,14 @@ class CompiledTerm:
 
 
 def compile_terms(
-    terms: Iterable[Term], readings: Readings, compiler: Compiler
+    terms: Iterable[Term], readings: Readings, compiler: Compiler, exteriors: dict[tuple, Exterior]
 ) -> list[CompiledTerm]:
-    """Compile terms. Those with the same operator and exterior data share their lift."""
-    exteriors: dict[tuple[int, ...], Exterior] = {}
+    """Compile terms. Those with the same operator and exterior data share one of ``exteriors``."""
     compiled = []
     for term in terms:
-        key = tuple(map(id, (term.op, *term.exterior)))
+        key = term.op, *map(id, term.exterior)
         if key not in exteriors:
-            exteriors[key] = create_exterior(scheme_of(term.op), term.exterior)
+            exteriors[key] = Exterior(scheme_of(term.op), term.exterior)
         compiled.append(CompiledTerm(term, exteriors[key], readings, compiler))
     return compiled
 

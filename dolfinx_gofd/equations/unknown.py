@@ -16,8 +16,8 @@ from dolfinx_gofd.equations.structure import from_entries, to_entries
 from dolfinx_gofd.equations.terms import weights_of
 from dolfinx_gofd.forms import Term
 from dolfinx_gofd.geometry.components import Components
-from dolfinx_gofd.schemes.weight import Parts, Weight
-from dolfinx_gofd.support.assembly import assign
+from dolfinx_gofd.schemes.weight import Literal, Parts, Weight
+from dolfinx_gofd.support.assembly import assign, scalar_type
 
 
 class Unknown:
@@ -52,13 +52,25 @@ class Unknown:
             self.test_scale[rows] = weight.probe
 
     @property
-    def functions(self) -> list[fem.Function]:
-        """All Functions that ``set`` writes."""
-        reading = self._reading
-        return [
-            self.function,
-            *([reading.rest, reading.probe, *reading.factors] if reading else []),
-        ]
+    def parts(self) -> list[fem.Function]:
+        """The Functions through which the unknowns enter forms."""
+        return self._reading.parts if self._reading else [self.function]
+
+    def pull_back(self, by_parts: np.ndarray) -> np.ndarray:
+        """The derivatives by the unknowns, given those by the ``parts``."""
+        if self._reading is None:
+            return by_parts[0]
+        by_rest, by_probe, by_factor = by_parts
+        return np.where(self.is_weighted, by_factor, by_rest) + self.trial_scale * by_probe
+
+    def create_test_function(self, x: np.ndarray) -> fem.Function:
+        """A Function that ``readings`` takes for the test function with the coefficients ``x``."""
+        W, weights = self.components.W, self.roles.test_weights
+        function = Literal(W, name="adjoint", dtype=scalar_type(W.mesh))
+        assign(function, x)
+        if any(weights):
+            self.readings.add(function, self._create_reading(x, weights)[1])
+        return function
 
     def weighted(self, weights: list[Weight | None]) -> Iterator[tuple[Weight, np.ndarray]]:
         """Each component's weight, if it has one, with its rows."""
@@ -96,10 +108,18 @@ class Unknown:
         """The nodal values for unknowns without a rest, and UFL for them once ``u`` holds those."""
         if self._reading is None:
             return x, u
-        reading = Reading(self.components, [[w] if w else [] for w in self.roles.trial_weights])
-        return reading.set((x * self.is_weighted)[None], x * ~self.is_weighted), reading.expression
+        nodal, reading = self._create_reading(x, self.roles.trial_weights)
+        return nodal, reading.expression
 
     def remember(self, x: np.ndarray, rest: np.ndarray, u: fem.Function) -> None:
         """Note that the values of ``u`` are those of a solution with these unknowns."""
         for weight, rows in self.weighted(self.roles.trial_weights):
             weight.remember(u.x.array[rows], Parts(x[rows], rest[rows]))
+
+    def _create_reading(
+        self, x: np.ndarray, weights: list[Weight | None]
+    ) -> tuple[np.ndarray, Reading]:
+        reading, rest = Reading(self.components, [[w] if w else [] for w in weights]), x.copy()
+        for _, rows in self.weighted(weights):
+            rest[rows] = 0
+        return reading.set((x - rest)[None], rest), reading

@@ -23,6 +23,7 @@ class Cells:
     Attributes:
         comm: The communicator on which to create PETSc objects.
         count: How many cells this rank owns.
+        geometry: A copy of the coordinates of the mesh's nodes.
         x: Vertex coordinates in double precision, shape ``(vertices, 3)``, ghosts included.
         vertices: The vertices of each cell, ghost cells included.
         axes: An orthonormal basis, shape ``(dim, 3)``, of the line, plane or space of the mesh.
@@ -46,6 +47,7 @@ class Cells:
         self.vertices = topology.connectivity(self.dim, 0).array.reshape(-1, corners)
         nodes = np.empty(len(self._layout.numbers), np.int32)
         nodes[self.vertices] = geometry.dofmaps[0][:, :corners]
+        self.geometry = geometry.x.copy()
         self.x = geometry.x[nodes].astype(np.float64)
         self.rounding = float(np.finfo(geometry.x.dtype).eps)
         self.centre, self.axes = self._find_plane()
@@ -81,8 +83,19 @@ class Cells:
     @cached_property
     def nodes(self) -> np.ndarray:
         """That element's nodes ``[axis, cell, node]`` within the plane, ghost cells included."""
-        geometry = self.mesh.geometry
-        return self.in_plane(geometry.x.astype(np.float64)).T.take(geometry.dofmaps[0], axis=1)
+        x = self.in_plane(self.geometry.astype(np.float64))
+        return x.T.take(self.mesh.geometry.dofmaps[0], axis=1)
+
+    @cached_property
+    def straightened(self) -> np.ndarray | None:
+        """``geometry`` with straight simplices, or None if that changes nothing. Collective."""
+        if self.element.degree == 1 or not self.is_simplex:
+            return None
+        reference, nodes = self.element.points, self.geometry.copy()
+        barycentric = np.column_stack([1 - reference.sum(axis=1), reference])
+        nodes[self.mesh.geometry.dofmaps[0]] = barycentric @ self.x[self.vertices]
+        bulge = self._layout.largest(nodes - self.geometry)
+        return nodes if bulge > 1e-6 * self.least_height else None
 
     @cached_property
     def extents(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -45,9 +46,14 @@ class Components(Layout):
 
     def all_rows(self, component: int) -> np.ndarray:
         """The ascending numbers of a component's owned dofs."""
-        dofmap = self.spaces[component].dofmap
-        rows = np.unique(unroll(dofmap.list, dofmap.bs))
-        return rows[rows < self.owned]
+        return np.flatnonzero(self._owners == component)
+
+    @cached_property
+    def _owners(self) -> np.ndarray:
+        owners = np.zeros(len(self.numbers), np.int32)
+        for component, space in enumerate(self.spaces[1:], 1):
+            owners[unroll(space.dofmap.list, space.dofmap.bs)] = component
+        return owners[: self.owned]
 
 
 def _innermost(W: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

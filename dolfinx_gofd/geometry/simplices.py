@@ -20,6 +20,7 @@ class Simplices(Dofs):
         x: The coordinates of each dof, ghosts included.
         stiffness: The diagonal of the stiffness matrix.
         mass: The diagonal of the mass matrix.
+        integrals: The integral of each owned dof's basis function.
     """
 
     def __init__(self, V: fem.FunctionSpace, cells: Cells | None = None) -> None:
@@ -34,3 +35,4 @@ class Simplices(Dofs):
         )
         share = 2 / ((self.dim + 1) * (self.dim + 2))
         self.mass = share * self.sum_at(self.of_cells, cells.volumes[:, None])
+        self.integrals = self.mass[: self.owned] * (self.dim + 2) / 2

@@ -12,6 +12,7 @@ in stages 1 and 3 and a range of frequencies in stage 2, and the transposes are 
 """
 
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -197,6 +198,10 @@ class Convolution:
 @cache
 def _thread_pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="gofd")  # started on demand
+
+
+# A forked child has none of the pool's threads, and would wait for them for ever.
+os.register_at_fork(after_in_child=_thread_pool.cache_clear)
 
 
 def _block_size(complex_numbers: int, multiple: int) -> int:

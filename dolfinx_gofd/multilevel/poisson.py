@@ -1,6 +1,6 @@
 """Poisson's equation with Dirichlet data, in a Lagrange space of any degree."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 from petsc4py import PETSc
 
@@ -12,7 +12,8 @@ from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion, distribute
 from dolfinx_gofd.multilevel.laplacian import Laplacian, decouple
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.ownership import Owner, Scratch
-from dolfinx_gofd.support.shell import make_shell_preconditioner
+from dolfinx_gofd.support.recovery import explained, renew
+from dolfinx_gofd.support.shell import make_shell_preconditioner, on_arrays
 
 
 class Poisson(Owner):
@@ -30,7 +31,9 @@ class Poisson(Owner):
         self._ksp.setOperators(self._K)
         self._ksp.setType("cg")
         self._ksp.setTolerances(rtol=1e-7 if dofs.degree == 1 else 1e-9, atol=0)
-        make_shell_preconditioner(self._ksp.getPC(), cycle)
+        make_shell_preconditioner(
+            self._ksp.getPC(), partial(on_arrays, cycle, *map(self._own, self._K.createVecs()))
+        )
 
     @cached_property
     def torsion(self) -> np.ndarray:
@@ -60,7 +63,8 @@ class Poisson(Owner):
         with Scratch() as scratch:
             x, b = map(scratch, self._K.createVecs())
             b.array[:] = self._inner * load
-            self._ksp.solve(b, x)
+            with explained(partial(renew, self._ksp)):
+                self._ksp.solve(b, x)
             if self._ksp.getConvergedReason() <= 0:
                 raise ValueError(
                     "Poisson's equation cannot be solved on this mesh, so its cells must be "

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.schemes.zones import Lift, Zones
-from dolfinx_gofd.support.arguments import require_positive
+from dolfinx_gofd.schemes.zones import Lift, Zones, sampling
+from dolfinx_gofd.support.arguments import require_positive, require_same
 from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.timing import timer
 from dolfinx_gofd.support.values import is_callback, is_scalar, scalar_value, split_value
@@ -26,18 +26,15 @@ _CHEAP_POINTS, _MOST_POINTS = 2**19, 2**24
 
 
 class ExteriorData(NamedTuple):
-    """The user's ``exterior``, ``exterior_reach`` and ``exterior_far_value``."""
+    """The user's ``exterior``, ``exterior_reach`` and ``exterior_far_value``.
+
+    The data of an earlier time step name the ``newer`` data, for which that far value was given.
+    """
 
     g: ExteriorValue | None = None
     reach: float | None = None
     far_value: complex | fem.Constant | None = None
-
-
-class Exterior(Protocol):
-    """Exterior data, which may change between calls of ``lift``."""
-
-    def lift(self) -> Lift:
-        """The current data's contribution. Collective."""
+    newer: "ExteriorData | None" = None
 
 
 def split_exterior(data: ExteriorData, shape: tuple[int, ...]) -> list[ExteriorData]:
@@ -46,60 +43,76 @@ def split_exterior(data: ExteriorData, shape: tuple[int, ...]) -> list[ExteriorD
     return [ExteriorData(g, data.reach, far_value) for g, far_value in parts]
 
 
-def create_exterior(scheme: Scheme, data: ExteriorData) -> Exterior:
-    """Check the user's exterior data. Collective."""
-    g, reach, far_value = data
-    if reach is not None:
-        require_positive("exterior_reach", reach)
-    if far_value is not None:
-        scalar_value(scheme.comm, "exterior_far_value", far_value)
-    if g is None or is_scalar(g):
-        return _Uniform(scheme, 0.0 if g is None else g)
-    if not is_callback(g):
-        raise TypeError(
-            "exterior must be a number, a Constant or a callable on points of shape (3, n), "
-            f"not {type(g).__name__}: it is needed outside the mesh."
-        )
-    return _Varying(scheme, g, reach, far_value)
+class Exterior:
+    """Exterior data, which may change between calls of ``lift``. Every method is collective."""
 
-
-class _Uniform:
-    """A number or a Constant."""
-
-    def __init__(self, scheme: Scheme, g: ExteriorValue) -> None:
-        self._scheme, self._g, self._unit = scheme, g, cache(scheme.lift_one)
-        scalar_value(scheme.comm, "exterior", g)
-
-    def lift(self) -> Lift:
-        value = scalar_value(self._scheme.comm, "exterior", self._g)
-        if not self._scheme.comm.allreduce(value != 0, MPI.LOR):
-            return Lift(*np.zeros((2, self._scheme.dofs.owned)))
-        return Lift._make(value * part for part in self._unit())
-
-
-class _Varying:
-    """A callable, which is sampled every time but convolved only if its values have changed."""
-
-    def __init__(
-        self,
-        scheme: Scheme,
-        g: Callable,
-        reach: float | None,
-        far_value: complex | fem.Constant | None,
-    ) -> None:
-        self._scheme, self._g, self._reach, self._far_value = scheme, g, reach, far_value
+    def __init__(self, scheme: Scheme, data: ExteriorData) -> None:
+        self._scheme, self._reach = scheme, data.reach
+        self._data = data = data._replace(g=0.0 if data.g is None else data.g)
+        require_same(scheme.comm, exterior_reach=data.reach)
+        if data.reach is not None:
+            require_positive("exterior_reach", data.reach)
+        if data.far_value is not None:
+            scalar_value(scheme.comm, "exterior_far_value", data.far_value)
+        if is_scalar(data.g):
+            scalar_value(scheme.comm, "exterior", data.g)
+        elif not is_callback(data.g):
+            raise TypeError(
+                "exterior must be a number, a Constant or a callable on points of shape (3, n), "
+                f"not {type(data.g).__name__}: it is needed outside the mesh."
+            )
+        self._unit = cache(scheme.lift_one)
         self._zones: Zones | None = None
         self._last: tuple[list[np.ndarray], Lift] | None = None
-        self._warned = False
+        # A number with another far value is meant to jump there, so its tail is no surprise.
+        self._warned = is_scalar(data.g)
 
     def lift(self) -> Lift:
+        """The current data's contribution."""
+        g, far = self._data.g, self._find_far_value()
+        if is_callback(g):
+            with timer("exterior data"):
+                return self._lift(g, far)
+        value = scalar_value(self._scheme.comm, "exterior", g)
+        if far is None or far == value:
+            if not value:
+                return Lift(*np.zeros((2, self._scheme.dofs.owned)))
+            return Lift._make(value * part for part in self._unit())
+        if self._reach is None:
+            raise ValueError(
+                f"exterior is {value:g}, but exterior_far_value is {far:g}. Give exterior_reach, "
+                "at which the one changes to the other."
+            )
         with timer("exterior data"):
-            return self._lift()
+            return self._lift(lambda x: value, far)
 
-    def _lift(self) -> Lift:
+    def _find_far_value(self) -> complex | None:
+        g, _, far_value, newer = self._data
+        if far_value is None:
+            return None
+        far = scalar_value(self._scheme.comm, "exterior_far_value", far_value)
+        # If it is the limit of the newer data, then these data have a limit of their own.
+        if newer is not None and np.allclose(
+            self._sample_far_out(newer.g), far, atol=1e-9 * abs(far) + 1e-12
+        ):
+            limits = self._sample_far_out(g)
+            if np.isfinite(limits).all():
+                return limits.mean()
+        return far
+
+    def _sample_far_out(self, g: ExteriorValue | None) -> np.ndarray:
+        comm, grid = self._scheme.comm, self._scheme.grid
+        if not is_callback(g):
+            return np.array([scalar_value(comm, "exterior", 0.0 if g is None else g)])
+        x = 1e9 * grid.spacing * max(grid.shape) * np.vstack([grid.axes, -grid.axes]).T
+        with sampling(comm), np.errstate(all="ignore"):
+            return np.atleast_1d(g(x))
+
+    def _lift(self, g: Callable, far: complex | None) -> Lift:
+        """A callable is sampled every time, but convolved only if its values have changed."""
         scheme, comm = self._scheme, self._scheme.comm
         zones = self._zones = self._zones or scheme.create_zones(self._first_margin())
-        samples = zones.sample(self._g, self._far_value)
+        samples = zones.sample(g, far)
         if self._last and comm.allreduce(
             all(map(np.array_equal, samples, self._last[0])), MPI.LAND
         ):
@@ -109,7 +122,7 @@ class _Varying:
         if uncertainty > _TOLERANCE:
             if self._reach is None and self._affords(2 * zones.margin, _MOST_POINTS):
                 self._zones, self._last = scheme.create_zones(2 * zones.margin), None
-                return self._lift()
+                return self._lift(g, far)
             if not self._warned:
                 self._warned = True
                 warn(

@@ -22,6 +22,7 @@ from dolfinx_gofd.schemes.zones import Lift, Zones
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.machine import threads_per_rank
 from dolfinx_gofd.support.ownership import Owner, collect_garbage, require_alive
+from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.timing import timer
 
 type Source = complex | fem.Constant | Callable | fem.Function | ufl.core.expr.Expr
@@ -41,6 +42,7 @@ class Scheme(Owner, ABC):
         grid: The overlay grid.
         symbol: The Toeplitz matrix on the grid.
         fixed: Whether each dof takes its value from the exterior data, and is no unknown.
+        follows_curves: Whether curved cells count as such, or as straight.
         weight: The factor between the unknowns and the solution, or None.
     """
 
@@ -48,6 +50,7 @@ class Scheme(Owner, ABC):
     grid: Grid
     symbol: Symbol
     fixed: np.ndarray
+    follows_curves = True
 
     def __init__(self, V: fem.FunctionSpace, kernel: Kernel, distributed: bool) -> None:
         super().__init__()
@@ -124,6 +127,17 @@ class Scheme(Owner, ABC):
     def create_spectral(self, form: ufl.Form) -> Assembler | None:
         """A form without derivatives for eigenvalue problems, or None if it is an ordinary one."""
         return None
+
+    def require_unmoved(self, strictly: bool) -> None:
+        """Raise, or else warn, if the mesh has moved since the scheme was made."""
+        if self.dofs.anywhere(self.V.mesh.geometry.x != self.cells.geometry):
+            message = (
+                "The mesh has moved since the operator was made, and the operator keeps the old "
+                "domain. Make a new operator."
+            )
+            if strictly:
+                raise ValueError(message)
+            warn(message)
 
     def destroy(self) -> None:
         """Free the PETSc objects and the transforms' buffers."""

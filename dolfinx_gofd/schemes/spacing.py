@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_gofd.geometry.boundary import Boundary, find_thinnest_feature
 from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.support.arguments import require_positive
+from dolfinx_gofd.support.arguments import require_positive, require_same
 from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.values import format_point
 
@@ -20,12 +20,10 @@ _RUNG = 2 ** (1 / 8)
 def choose_spacing(cells: Cells, spacing: str | float, automatic: Callable[[], float]) -> float:
     """The length that a ``spacing`` argument stands for, given a scheme's "auto". Collective."""
     comm, dim, least = cells.comm, cells.dim, cells.least_height
+    require_same(comm, spacing=spacing)
     if not isinstance(spacing, str):
         require_positive("spacing", spacing)
-        # A length computed from a rank's own cells would give each rank another grid.
-        if max(lengths := comm.allgather(float(spacing))) > min(lengths) * (1 + 1e-12):
-            raise ValueError("spacing differs between ranks. Reduce it over the communicator.")
-        return lengths[0]
+        return comm.bcast(float(spacing))
     if spacing == "min_height":
         return least
     if spacing == "guaranteed":

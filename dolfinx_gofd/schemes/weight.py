@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.schemes.continuation import Continuation
-from dolfinx_gofd.support.assembly import scalar_type
+from dolfinx_gofd.support.assembly import assign, scalar_type
 
 # Boundary values count as zero below this share of the values beside them.
 _VANISHING = 1e-3
@@ -28,11 +28,29 @@ class Literal(fem.Function):
 
 
 class Root(Literal):
-    """ρ, with the cells in which the weight is singular, its power, and its space's degree."""
+    """ρ, with what forms need to know of the weight.
+
+    Attributes:
+        outer_cells: Whether the weight is singular in each owned cell.
+        power: The weight's power.
+        degree: The degree of the weighted space.
+        probe: The weight's ``probe``.
+    """
 
     outer_cells: np.ndarray
     power: float
     degree: int
+    probe: Literal
+
+
+def find_weights(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, Root]:
+    """The weights that an expression holds, each with its ρ."""
+    found = {}
+    for power in ufl.algorithms.extract_type(expression, ufl.classes.Power):
+        first, *others = ufl.algorithms.extract_coefficients(power) or [None]
+        if isinstance(first, Root) and not others and not find_weights(power.ufl_operands[0]):
+            found[power] = first
+    return found
 
 
 class Parts(NamedTuple):
@@ -76,6 +94,8 @@ class Weight:
         rho = Root(self._fine.V, name="rho", dtype=scalar_type(msh))
         rho.x.array[:] = self._rho
         rho.outer_cells, rho.power, rho.degree = self._fine.contacts > 0, self.s, self.dofs.degree
+        rho.probe = Literal(self.dofs.V, name="probe", dtype=rho.dtype)
+        assign(rho.probe, self.probe)
         # Rounding may take ρ to zero or below, where its power has no derivative.
         floor = np.finfo(rho.dtype).tiny ** 0.5
         tiny, power = (fem.Constant(msh, rho.dtype.type(c)) for c in (floor, self.s))

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_gofd.lattice.convolution import Convolution
 from dolfinx_gofd.lattice.grid import (
@@ -28,7 +27,7 @@ from dolfinx_gofd.lattice.tail import TailRule
 from dolfinx_gofd.schemes.budget import grid_bytes
 from dolfinx_gofd.support.machine import memory_per_rank
 from dolfinx_gofd.support.parallel import errors_shared, plan_exchange
-from dolfinx_gofd.support.values import evaluate, sample, scalar_value
+from dolfinx_gofd.support.values import evaluate, sample
 
 if TYPE_CHECKING:
     from dolfinx_gofd.schemes.scheme import Scheme
@@ -98,10 +97,9 @@ class Zones(ABC):
         share = slice(comm.rank, None, comm.size)
         self._rules = [TailRule(kernel, inner.shape, margin, variant, share) for variant in (0, 1)]
 
-    def sample(self, g: Callable, far_value: complex | fem.Constant | None) -> list[np.ndarray]:
+    def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
         """The data in the ring, at the nodes of both tail rules, and near the domain."""
         name = "exterior"
-        far = None if far_value is None else scalar_value(self._comm, name, far_value)
         middle = (np.array(self._inner.shape) - 1) / 2
         near, ring = self._sample_near(g), self._sample_ring(g)
         with sampling(self._comm):

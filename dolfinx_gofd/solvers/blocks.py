@@ -18,8 +18,6 @@ from dolfinx_gofd.support.ownership import Owner, Scratch
 
 # Nodal factors of a fractional term count as at least this share of their mean.
 _LEAST_FACTOR = 1e-3
-# A constrained dof within the domain is held by this multiple of its diagonal entry.
-_PENALTY = 2.0
 
 
 class BlockDiagonal(Owner):
@@ -34,10 +32,10 @@ class BlockDiagonal(Owner):
             for c, scheme in enumerate(schemes)
         ]
 
-    def update(self, jacobian: Jacobian, local: PETSc.Mat | None, free: np.ndarray) -> None:
-        """Rebuild for a Jacobian on the ``free`` unknowns, with ``local`` as its local term."""
+    def update(self, jacobian: Jacobian, local: PETSc.Mat | None, constraints: Constraints) -> None:
+        """Rebuild for a Jacobian, with ``local`` as its local term."""
         for block in self._blocks:
-            block.update(jacobian, local, free)
+            block.update(jacobian, local, constraints.free)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The preconditioner times ``x``."""
@@ -91,15 +89,11 @@ class _FractionalBlock(_Block):
             mixture.append((math.prod(means), coupling.scheme))
         mixture = mixture or [(0.0, scheme)]
 
-        held = ~free[self.rows] & ~scheme.fixed
-        if local is None and not scheme.dofs.anywhere(held):
+        if local is None:
             return self._levels.update(mixture, None)
         with Scratch() as scratch:
             block, root = scratch(self._extract(local)), (self._left * self._right) ** -0.5
             linalg.scale_matrix(block, root, root)
-            if scheme.dofs.anywhere(held):
-                stiffness = sum(factor * part.rough_diagonal for factor, part in mixture)
-                linalg.add_diagonal(block, _PENALTY * held * (stiffness + abs(diagonal_of(block))))
             self._levels.update(mixture, block)
 
     def apply(self, x: np.ndarray) -> np.ndarray:

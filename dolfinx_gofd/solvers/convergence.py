@@ -1,7 +1,6 @@
 """How a solver's progress and its failure reach the user."""
 
 import time
-from collections.abc import Callable
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,7 +8,6 @@ from petsc4py import PETSc
 from dolfinx_gofd.support.parallel import log
 
 _PROGRESS_SECONDS = 5.0
-_NOT_CONVERGED = 91  # PETSC_ERR_NOT_CONVERGED
 
 
 class ConvergenceError(RuntimeError):
@@ -19,17 +17,6 @@ class ConvergenceError(RuntimeError):
 def reason_name(reasons: type, code: int) -> str:
     """The name of a PETSc or SLEPc converged reason."""
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
-
-
-def run_to_the_end(solve: Callable[[], None]) -> None:
-    """Call a solver, and leave it to the caller to report that it did not converge."""
-    try:
-        solve()
-    except PETSc.Error as error:
-        if isinstance(error.__cause__, ValueError):  # from one of our callbacks
-            raise error.__cause__ from None
-        if error.ierr != _NOT_CONVERGED:
-            raise
 
 
 class Progress:

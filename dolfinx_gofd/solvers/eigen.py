@@ -13,7 +13,7 @@ from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
 from dolfinx_gofd.solvers.pencil import Pencil
 from dolfinx_gofd.solvers.search import Search
-from dolfinx_gofd.support.arguments import require_count, require_real
+from dolfinx_gofd.support.arguments import require_count, require_real, require_same
 from dolfinx_gofd.support.assembly import assign, create_function
 from dolfinx_gofd.support.linalg import multiply
 from dolfinx_gofd.support.options import ScopedOptions
@@ -59,6 +59,7 @@ class EigenProblem(Owner):
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
+        require_same(scheme_of(op).comm, k=k, target=target)
         require_count("k", k, 1)
         if target is not None:
             require_real("target", target)

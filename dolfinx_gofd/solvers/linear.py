@@ -1,6 +1,7 @@
 """Linear problems with a fractional term."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from petsc4py import PETSc
@@ -9,17 +10,19 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
 from dolfinx_gofd.schemes.exterior import ExteriorValue
 from dolfinx_gofd.schemes.scheme import Source
+from dolfinx_gofd.solvers.front_end import FrontEnd
 from dolfinx_gofd.solvers.loads import create_source
-from dolfinx_gofd.solvers.methods import FrontEnd, OneStep
+from dolfinx_gofd.solvers.methods import OneStep
 from dolfinx_gofd.support.assembly import create_function
 from dolfinx_gofd.support.expressions import is_empty, require_form
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import require_alive
 from dolfinx_gofd.support.spaces import require_function, require_solution
-from dolfinx_gofd.support.values import scalar_value
+from dolfinx_gofd.support.values import is_scalar, scalar_value
 
 
 class LinearProblem(FrontEnd):
@@ -95,10 +98,17 @@ class LinearProblem(FrontEnd):
             factor, w, g = (*explicit, exterior)[:3]
             scalar_value(scheme.comm, "explicit[0]", factor)
             require_function(V, w, "explicit[1]")
-            F += factor * op(w, v, exterior=g, **data)
+            old = op(w, v, exterior=g, **data).terms
+            if len(explicit) == 3:
+                pairs = zip(old, F.terms, strict=True)
+                old = tuple(
+                    replace(t, exterior=t.exterior._replace(newer=n.exterior)) for t, n in pairs
+                )
+            F += factor * FractionalForm(old)
 
         options = ScopedOptions(petsc_options_prefix, petsc_options)
-        equation = Equation(F - source, unknown, J=a, loads=loads, name="a")
+        has_forms = isinstance(f, ufl.core.expr.Expr) and not is_scalar(f)
+        equation = Equation(F - source, unknown, J=a, loads=loads, has_forms=has_forms, name="a")
         self._method: OneStep = self._own(OneStep(equation, u, options, preconditioner))
 
     @property

@@ -9,7 +9,8 @@ from dolfinx import fem
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
 from dolfinx_gofd.schemes.exterior import ExteriorValue
-from dolfinx_gofd.solvers.methods import FrontEnd, Newton
+from dolfinx_gofd.solvers.front_end import FrontEnd
+from dolfinx_gofd.solvers.newton import Newton
 from dolfinx_gofd.support.expressions import require_form
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.spaces import require_solution

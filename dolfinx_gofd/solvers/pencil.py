@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.equations.frame import Frame
 from dolfinx_gofd.equations.jacobian import Jacobian
 from dolfinx_gofd.forms import FractionalForm, with_arguments
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
@@ -22,11 +23,12 @@ from dolfinx_gofd.support.assembly import (
     create_assembler,
     create_function,
 )
-from dolfinx_gofd.support.linalg import diagonal_of
+from dolfinx_gofd.support.linalg import create_vector, diagonal_of
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.orders import is_zero_order, zero_order_part
 from dolfinx_gofd.support.ownership import Owner, Scratch
-from dolfinx_gofd.support.shell import Action, create_shell
+from dolfinx_gofd.support.recovery import explained
+from dolfinx_gofd.support.shell import Map, create_shell
 from dolfinx_gofd.support.values import require_finite
 
 
@@ -62,6 +64,7 @@ class Pencil(Owner):
             Equation(FractionalForm((op(u, v) + extra).terms).substitute({u: w}), w)
         )
         self.components, self.unknown = equation.components, equation.unknown
+        self._frame = Frame([term.scheme for term in equation.terms])
         self._mass, self._local = self._split("m", mass.local), self._split("a", extra.local)
         self._system = self._own(System(equation, preconditioner, options))
 
@@ -74,14 +77,17 @@ class Pencil(Owner):
         )
         self._scale, self._unit, self._shift = np.ones(free.sum()), 1.0, 0.0
         self._root = np.ones(free.sum())
-        work = tuple(map(self._own, self._system.A.createVecs()))
-        product = partial(_on_free, self._system.A.mult, work, np.flatnonzero(free))
-        self.A = self._own(create_shell(comm, free.sum(), partial(product, self._root)))
-        self._inverse_root = np.ones(free.sum())
-        inverse = partial(
-            _on_free, self._system.krylov.ksp.getPC().apply, work, np.flatnonzero(free)
+        rows = np.flatnonzero(free)
+        self.A = self._own(
+            create_shell(
+                comm,
+                len(rows),
+                partial(_on_free, self._system.matrix.apply, rows, len(free), self._root),
+            )
         )
-        self.precondition = partial(inverse, self._inverse_root)
+        self._inverse_root = np.ones(len(rows))
+        inverse = partial(_apply_once, self._system.krylov.ksp.getPC())
+        self.precondition = partial(_on_free, inverse, rows, len(free), self._inverse_root)
         self.B: PETSc.Mat = None
         self._held: PETSc.Mat = None
         self.update()
@@ -89,7 +95,7 @@ class Pencil(Owner):
     def update(self) -> None:
         """Assemble for the current values in the forms."""
         self._equation.prepare()
-        with Scratch() as scratch:
+        with Scratch() as scratch, self._frame:
             M, *others = (scratch(assemble()) for assemble in self._mass.values())
             for other in others:
                 linalg.add_matrix(M, 1, other)
@@ -98,7 +104,7 @@ class Pencil(Owner):
             local, self._shift = self._assemble_local(M, masses)
             self.B = self._own(M.createSubMatrix(self._rows, self._rows), replacing=self.B)
         jacobian = replace(self._equation.jacobian(), local=local)
-        self._system.update(jacobian)
+        self._system.attach(jacobian)
         if local is not None:
             self._held = self._own(local, replacing=self._held)
 
@@ -109,7 +115,8 @@ class Pencil(Owner):
         self._root[:] = self._scale / np.sqrt(self._unit)
         self._inverse_root[:] = 1 / self._root
         self.A.stateIncrease()
-        with self._system.krylov.options.active():
+        self._system.krylov.choose_norm()
+        with self._system.krylov.options.active(), explained():
             self._system.krylov.ksp.setUp()
             self._system.krylov.ksp.setUpOnBlocks()
 
@@ -138,7 +145,8 @@ class Pencil(Owner):
 
     def assemble_nodal_mass(self) -> PETSc.Mat:
         """A new matrix of m for plain finite element functions."""
-        return self._nodal_mass()
+        with self._frame:
+            return self._nodal_mass()
 
     @cached_property
     def _nodal_mass(self) -> Assembler:
@@ -194,9 +202,17 @@ class Pencil(Owner):
 
 
 def _on_free(
-    action: Action, work: tuple[PETSc.Vec, ...], rows: np.ndarray, scale: np.ndarray, x: np.ndarray
+    action: Map, rows: np.ndarray, size: int, scale: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
-    """An action on all unknowns, seen from the scaled free ones."""
-    work[0].array[rows] = scale * x
-    action(*work)
-    return scale * work[1].array_r[rows]
+    """A map of all unknowns, seen from the scaled free ones."""
+    whole = np.zeros(size, x.dtype)
+    whole[rows] = scale * x
+    return scale * action(whole)[rows]
+
+
+def _apply_once(pc: PETSc.PC, values: np.ndarray) -> np.ndarray:
+    """With new vectors, since an interrupted application leaves its own locked."""
+    with Scratch() as scratch:
+        x, y = (scratch(create_vector(pc.comm, values)) for _ in range(2))
+        pc.apply(x, y)
+        return y.array_r.copy()

@@ -1,18 +1,21 @@
 """The preconditioners that users choose by name."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.jacobian import Jacobian
-from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.equations.jacobian import Constrained
+from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.solvers.blocks import BlockDiagonal
 from dolfinx_gofd.solvers.surrogate import Surrogate, create_upwinded
 from dolfinx_gofd.support.arguments import require_choice
 from dolfinx_gofd.support.ownership import Owner, Scratch
-from dolfinx_gofd.support.shell import make_shell_preconditioner
+from dolfinx_gofd.support.shell import is_shell_preconditioner, make_shell_preconditioner
 from dolfinx_gofd.support.timing import timer
 
 PRECONDITIONERS = ("icc", "icc-star", "multilevel", "none")
@@ -23,56 +26,89 @@ class Preconditioning(Owner):
 
     Args:
         equation: The system's equation.
+        matrix: Its matrix.
         name: The name that the user chose.
-        needs_matrix: Whether the user has asked for one of PETSc's preconditioners instead.
 
     Attributes:
-        P: The sparse surrogate of the system, or None if nothing needs it.
-        is_incomplete: Whether the default is an incomplete factorisation of ``P``.
+        is_incomplete: Whether the default is an incomplete factorisation of the surrogate.
+        find_rows: Gives the rows on which the solver works, when it has left some out.
     """
 
-    def __init__(self, equation: Equation, name: str, needs_matrix: bool) -> None:
+    def __init__(self, equation: Equation, matrix: Constrained, name: str) -> None:
         super().__init__()
         require_choice("preconditioner", name, PRECONDITIONERS)
-        components, self._constraints = equation.components, equation.constraints
+        self._matrix, self._name, self._schemes = matrix, name, equation.unknown.roles.schemes
         # The diagonal blocks of a saddle point say little of it, so its surrogate is factorised.
         self._is_direct = name != "none" and equation.is_saddle_point
         self.is_incomplete = name.startswith("icc") and not self._is_direct
-        self.P = self._surrogate = self._blocks = None
-        if self.is_incomplete or self._is_direct or needs_matrix:
-            pattern = "star" if name == "icc-star" else "box"
-            self._surrogate = self._own(Surrogate(components, self._constraints, pattern))
-            self.P = self._surrogate.P
-        elif name == "multilevel":
-            self._blocks = self._own(BlockDiagonal(components, equation.unknown.roles.schemes))
+        self.find_rows: Callable[[], np.ndarray] | None = None
+        self._fresh: set[Owner] = set()
+        self._is_symmetric = True
 
     def install(self, pc: PETSc.PC, definite: bool) -> dict[str, Any]:
         """Give ``pc`` its type, and return the defaults of its options."""
         factor = "icc" if definite else "ilu"
-        defaults = {"pc_factor_levels": 1, "sub_pc_type": factor, "sub_pc_factor_levels": 1}
         pc.setType("none")
-        if self._blocks:
-            make_shell_preconditioner(pc, partial(_apply, self._blocks, self._constraints))
-        elif self._is_direct:
+        if self._is_direct:
             pc.setType("lu")
-            if PETSc.Sys.hasExternalPackage("mumps"):
-                pc.setFactorSolverType("mumps")
         elif self.is_incomplete:
             pc.setType(factor if pc.comm.size == 1 else "bjacobi")
-        return defaults
+        elif self._name == "multilevel":
+            make_shell_preconditioner(pc, self._apply)
+        defaults = {"pc_factor_levels": 1, "sub_pc_type": factor, "sub_pc_factor_levels": 1}
+        # PETSc's own LU does not pivot.
+        pivots = self._is_direct and PETSc.Sys.hasExternalPackage("mumps")
+        return defaults | ({"pc_factor_mat_solver_type": "mumps"} if pivots else {})
 
-    def update(self, jacobian: Jacobian, symmetric: bool) -> None:
-        """Rebuild for a new Jacobian."""
-        with timer("preconditioner"), Scratch() as scratch:
-            local = jacobian.local
-            if local is not None and not symmetric and len(jacobian.components.spaces) == 1:
-                local = scratch(create_upwinded(local))
-            if self._blocks:
-                self._blocks.update(jacobian, local, self._constraints.free)
-            elif self._surrogate:
-                self._surrogate.update(jacobian, local)
-                self._surrogate.P.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+    def expire(self, symmetric: bool) -> None:
+        """Note that the matrix has changed."""
+        self._fresh, self._is_symmetric = set(), symmetric
+
+    def prepare(self, pc: PETSc.PC) -> PETSc.Mat | None:
+        """Bring up to date what ``pc`` now needs, and return the surrogate if that is it."""
+        kind, jacobian, constraints = pc.getType(), self._matrix.jacobian, self._matrix.constraints
+        if kind == "none":
+            return None
+        if kind == "fieldsplit" and not pc.getAttr("has_fields"):
+            _set_fields(pc, jacobian.components)
+        source = self._blocks if is_shell_preconditioner(pc) else self._surrogate
+        if source not in self._fresh:
+            with timer("preconditioner"), Scratch() as scratch:
+                local = jacobian.local
+                if local and not self._is_symmetric and len(jacobian.components.spaces) == 1:
+                    local = scratch(create_upwinded(local))
+                source.update(jacobian, local, constraints)
+            self._fresh.add(source)
+        if not isinstance(source, Surrogate):
+            return None
+        source.P.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
+        return source.P
+
+    @cached_property
+    def _blocks(self) -> BlockDiagonal:
+        return self._own(BlockDiagonal(self._matrix.jacobian.components, self._schemes))
+
+    @cached_property
+    def _surrogate(self) -> Surrogate:
+        pattern = "star" if self._name == "icc-star" else "box"
+        return self._own(Surrogate(self._matrix.jacobian.components, pattern))
+
+    def _apply(self, x: np.ndarray) -> np.ndarray:
+        constraints = self._matrix.constraints
+        if len(x) == len(constraints.free) or self.find_rows is None:
+            return constraints.apply(self._blocks.apply, x)
+        whole, rows = np.zeros(len(constraints.free), x.dtype), self.find_rows()
+        whole[rows] = x
+        return constraints.apply(self._blocks.apply, whole)[rows]
 
 
-def _apply(blocks: BlockDiagonal, constraints: Constraints, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    y.array[:] = constraints.apply(blocks.apply, x.array_r)
+def _set_fields(pc: PETSc.PC, components: Components) -> None:
+    """Name the outermost sub-spaces "0", "1" and so on."""
+    W = components.W
+    for i in range(W.num_sub_spaces):
+        rows = np.unique(W.sub(i).dofmap.list)
+        numbers = components.numbers[rows[rows < components.owned]].astype(PETSc.IntType)
+        field = PETSc.IS().createGeneral(numbers, components.comm)
+        pc.setFieldSplitIS((str(i), field))
+        field.destroy()
+    pc.setAttr("has_fields", True)

@@ -1,17 +1,17 @@
 """The choice and the supervision of SLEPc's eigensolver."""
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.solvers.convergence import ConvergenceError, run_to_the_end
+from dolfinx_gofd.solvers.convergence import ConvergenceError
 from dolfinx_gofd.solvers.pencil import Pencil
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner, Scratch
-from dolfinx_gofd.support.shell import Map, make_shell_preconditioner
+from dolfinx_gofd.support.recovery import explained
+from dolfinx_gofd.support.shell import make_shell_preconditioner
 
 if TYPE_CHECKING:
     pass
@@ -33,40 +33,26 @@ class Search(Owner):
     def __init__(
         self, pencil: Pencil, count: int, target: float | None, options: ScopedOptions
     ) -> None:
-        from slepc4py import SLEPc  # Optional in DOLFINx, and needed only here.
-
         super().__init__()
         self._pencil, self._count, self._options = pencil, count, options
-        self.eps = eps = self._own(SLEPc.EPS().create(pencil.components.comm))
-        eps.setOptionsPrefix(options.prefix)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-        eps.setTolerances(1e-7, 2000)
         if target is None and options.chosen("eps_target") is not None:
             target = float(options.chosen("eps_target"))
-        self._target, self._scaled_target = target, None
+        self._target = target
         # Iterative methods need many more unknowns than vectors.
-        iterative = "lobpcg" if target is None else "krylovschur"
-        eps.setType(iterative if pencil.size > max(200, 8 * count) else "lapack")
-        self._default_type = eps.getType()
-        eps.setDimensions(count)
-        eps.setOperators(pencil.A, pencil.B)
-        with options.active():
-            eps.setFromOptions()
-        self._scaled_target = eps.getTarget()
+        iterative = "gd" if target is None else "krylovschur"
+        self._default_type = iterative if pencil.size > max(200, 8 * count) else "lapack"
+        options.defaults["eps_type"] = self._default_type
+        # Davidson's method takes a fifth of LOBPCG's products. A block finds multiple eigenvalues.
+        sizes = {"blocksize": 3, "plusk": 3, "minv": count + 6, "initial_size": count + 2}
+        options.defaults |= {f"eps_gd_{name}": size for name, size in sizes.items()}
+        self._create()
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         """The user's eigenvalues, ascending, and the pencil's eigenvectors as rows."""
         eps, pencil = self.eps, self._pencil
-        self._configure()
-        with self._options.active():
-            try:
-                run_to_the_end(eps.solve)
-            except (PETSc.Error, SystemError) as error:  # slepc4py garbles PETSc's errors.
-                raise ConvergenceError(
-                    "The eigensolver broke down. If the potential spans many orders of magnitude, "
-                    "cap it; otherwise check petsc_options."
-                ) from error
+        with self._options.active(), explained(self._replace):
+            self._configure()
+            eps.solve()
         if eps.getConverged() < self._count:
             raise ConvergenceError(
                 f"The eigensolver did not converge: it found {eps.getConverged()} of {self._count} "
@@ -82,14 +68,50 @@ class Search(Owner):
             [self._checked_vector(i, scaled[i]) for i in chosen.tolist()]
         )
 
+    def _create(self) -> None:
+        from slepc4py import SLEPc  # Optional in DOLFINx, and needed only here.
+
+        self.eps = eps = self._own(SLEPc.EPS().create(self._pencil.components.comm))
+        eps.setOptionsPrefix(self._options.prefix)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+        eps.setTolerances(1e-7, 2000)
+        eps.setDimensions(self._count, min(2 * self._count + 30, self._pencil.size))
+        eps.setOperators(self._pencil.A, self._pencil.B)
+        with self._options.active(), explained():
+            eps.setFromOptions()
+        self._scaled_target, self._used_type = eps.getTarget(), eps.getType()
+
+    def _replace(self) -> None:
+        """SLEPc can neither reuse nor free a solver that was cut short, so it is abandoned."""
+        old = self.eps
+        old.incRef()
+        self._create()
+        self.eps.setType(old.getType())
+        self.eps.setTolerances(*old.getTolerances())
+
+    def _change_method(self) -> None:
+        """Forget all that the last method has set up."""
+        eps, kind = self.eps, self.eps.getType()
+        eps.reset()
+        # SLEPc keeps the category of a preconditioned method unless another one overwrites it.
+        eps.setType("lapack")
+        eps.setType(kind)
+        eps.setST(type(eps.getST())().create(eps.comm))
+        eps.getST().setOptionsPrefix(self._options.prefix)
+        eps.setDimensions(self._count, eps.getDimensions()[1], PETSc.DECIDE)
+        self._used_type = kind
+
     def _configure(self) -> None:
         """Fit the spectral transformation to the method that is now chosen."""
         eps, pencil = self.eps, self._pencil
         if eps.getTarget() != self._scaled_target:  # The user has set it, in their own units.
             self._target = eps.getTarget().real
+        if self._target is not None and eps.getType() == self._default_type == "gd":
+            eps.setType("krylovschur")
+        if eps.getType() != self._used_type:
+            self._change_method()
         if self._target is not None:
-            if eps.getType() == self._default_type == "lobpcg":
-                eps.setType("krylovschur")
             if eps.getType() in ("lobpcg", "rqcg"):
                 raise ValueError(
                     f"eps_type {eps.getType()} finds only the lowest eigenvalues. With a target, "
@@ -97,14 +119,15 @@ class Search(Owner):
                 )
             eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
             eps.setTarget(pencil.to_scaled(self._target) * (1 + _DISPLACEMENT))
-            eps.setDimensions(min(self._count + _SPARE, pencil.size))
+            eps.setDimensions(min(self._count + _SPARE, pencil.size), eps.getDimensions()[1])
         self._scaled_target = eps.getTarget()
 
         eps.setOperators(pencil.A, pencil.B)
         st = eps.getST()
-        ksp, apply = st.getKSP(), partial(_apply, pencil.precondition)
+        ksp, apply = st.getKSP(), pencil.precondition
         if eps.getType() in _PRECONDITIONED:
             st.setType("precond")
+            ksp.setType("bcgsl" if eps.getType() == "jd" else "preonly")
             st.setPreconditionerMat(pencil.B)
             make_shell_preconditioner(ksp.getPC(), apply)
         elif eps.getType() != "lapack":
@@ -118,6 +141,7 @@ class Search(Owner):
                 st.setType("sinvert")
                 ksp.setType("minres")
                 make_shell_preconditioner(ksp.getPC(), apply)
+        st.setFromOptions()
 
     def _checked_vector(self, index: int, value: float) -> np.ndarray:
         """An eigenvector, whose residual is taken anew: a solver may have had another problem."""
@@ -135,7 +159,3 @@ class Search(Owner):
                     "was set on the solver."
                 )
             return x.array_r.copy()
-
-
-def _apply(action: Map, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    y.array[:] = action(x.array_r)

@@ -23,34 +23,39 @@ class Surrogate(Owner):
     """The Jacobian with each operator replaced by its surrogate. Every method is collective.
 
     Attributes:
-        P: The matrix. It is filled in place, since SNES keeps it.
+        P: The matrix. It stays the same object as long as its pattern does.
     """
 
-    def __init__(self, layout: Layout, constraints: Constraints, pattern: str) -> None:
+    def __init__(self, layout: Layout, pattern: str) -> None:
         super().__init__()
-        self._constraints, self._pattern = constraints, pattern
+        self._pattern = pattern
         self.P = self._own(linalg.create_diagonal(layout.comm, np.ones(layout.owned)))
         self._of_schemes: dict[Scheme, PETSc.Mat] = {}
         self._of_couplings: dict[int, tuple[Sampling, Sampling, PETSc.Mat]] = {}
         self._has_local = False
 
-    def update(self, jacobian: Jacobian, local: PETSc.Mat | None) -> None:
+    def update(self, jacobian: Jacobian, local: PETSc.Mat | None, constraints: Constraints) -> None:
         """Fill the matrix, with ``local`` as the local term."""
         known, new = (
             PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN,
             PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN,
         )
+        has_grown = local is not None and not self._has_local
         self.P.zeroEntries()
         for i, coupling in enumerate(jacobian.couplings):
             test, trial, old = self._of_couplings.get(i, (None, None, None))
             if is_new := test is not coupling.test or trial is not coupling.trial:
+                has_grown = True
                 matrix = self._own(self._embed(jacobian, coupling), replacing=old)
                 self._of_couplings[i] = coupling.test, coupling.trial, matrix
             self.P.axpy(coupling.scale, self._of_couplings[i][2], new if is_new else known)
         if local is not None:
             self.P.axpy(1, local, known if self._has_local else new)
             self._has_local = True
-        self._constraints.restrict(self.P, identity=True)
+        constraints.restrict(self.P, identity=True)
+        if has_grown:
+            # PETSc's factorisations may crash on a matrix whose pattern has grown in place.
+            self.P = self._own(self.P.copy(), replacing=self.P)
 
     def _embed(self, jacobian: Jacobian, coupling: Coupling) -> PETSc.Mat:
         scheme, components = coupling.scheme, jacobian.components

@@ -1,9 +1,25 @@
 """Checks of plain arguments: numbers, counts and choices."""
 
+import itertools
 import numbers
 from collections.abc import Collection
 
+from mpi4py import MPI
+
 import numpy as np
+
+
+def require_same(comm: MPI.Comm, **arguments: object) -> None:
+    """Raise unless the numbers and strings among the arguments agree between ranks. Collective."""
+    plain = {name: x for name, x in arguments.items() if isinstance(x, numbers.Number | str)}
+    first, *others = comm.allgather(plain)
+    for name, other in itertools.product(arguments, others):
+        a, b = first.get(name), other.get(name)
+        are_numbers = isinstance(a, numbers.Complex) and isinstance(b, numbers.Complex)
+        if not (np.isclose(a, b, 1e-12, 0, equal_nan=True) if are_numbers else a == b):
+            raise ValueError(
+                f"{name} differs between ranks: {a!r} and {b!r}. Reduce it over the communicator."
+            )
 
 
 def require_order(s: float) -> None:

@@ -38,6 +38,12 @@ def mesh_of(u: Field) -> mesh.Mesh:
     return functions[0].function_space.mesh
 
 
+def mesh_of_form(form: ufl.Form) -> mesh.Mesh:
+    """The mesh over which a form integrates."""
+    domain = form.ufl_domain()
+    return mesh.Mesh(domain.ufl_cargo(), domain)
+
+
 def create_function(V: fem.FunctionSpace, name: str = "u") -> fem.Function:
     """A zero Function of the type that forms on its mesh are compiled for."""
     return fem.Function(V, name=name, dtype=scalar_type(V.mesh))

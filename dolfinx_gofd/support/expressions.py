@@ -1,5 +1,10 @@
 """Checks of UFL expressions and forms. Each raises on all ranks or on none."""
 
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
@@ -44,6 +49,19 @@ def require_operand(name: str, operand: ufl.core.expr.Expr, V: fem.FunctionSpace
         require_petsc_can_hold(name, function)
 
 
+def require_no_views(name: str, pieces: Iterable, u: fem.Function) -> None:
+    """Raise if a form holds a part of ``u`` that UFL takes for another Function. Collective."""
+    functions = {f for piece in pieces for f in ufl.algorithms.extract_coefficients(piece)} - {u}
+    has_view = any(np.may_share_memory(f.x.array, u.x.array) for f in functions)
+    if u.function_space.mesh.comm.allreduce(
+        has_view or bool(len(u.function_space.component())), MPI.LOR
+    ):
+        raise ValueError(
+            f"{name} holds u.sub(i) or u.split(), which UFL cannot differentiate. Solve for the "
+            "whole of u, and take its components from ufl.split(u)."
+        )
+
+
 def is_empty(form: object) -> bool:
     """Whether ``form`` is a UFL form that has simplified to nothing."""
     return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
@@ -71,4 +89,6 @@ def require_form(name: str, form: ufl.Form, rank: int, V: fem.FunctionSpace) -> 
                 "no tags. Give it subdomain_data."
             )
     if not all(same_space(argument.ufl_function_space(), V) for argument in form.arguments()):
-        raise ValueError(f"The trial and test functions of {name} must come from op.V.")
+        raise ValueError(
+            f"The trial and test functions of {name} must come from op.V, or the space of u."
+        )

@@ -29,7 +29,9 @@ def available_memory() -> float:
         free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     for group in _control_groups("memory"):
         statistics = _read_table(group / "memory.stat")
-        cache = statistics.get("total_inactive_file", statistics.get("inactive_file", 0))
+        # The kernel gives page cache back on demand, whether it is active or not.
+        kinds = ("active_file", "inactive_file")
+        cache = sum(statistics.get(f"total_{kind}", statistics.get(kind, 0)) for kind in kinds)
         for names in (("max", "current"), ("limit_in_bytes", "usage_in_bytes")):
             limit, usage = (_read_numbers(group / f"memory.{name}") for name in names)
             if limit and usage:

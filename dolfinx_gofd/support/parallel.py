@@ -1,5 +1,7 @@
 """MPI helpers: errors that reach every rank, logging that speaks once, and row exchange."""
 
+import contextlib
+import functools
 import logging
 import math
 import os
@@ -26,7 +28,9 @@ def log(comm: MPI.Comm, message: str, level: int = logging.INFO) -> None:
 def warn(message: str) -> None:
     """Issue a warning that points at the user's line, however deep the call. Not collective."""
     package = str(Path(__file__).parents[1]) + os.sep
-    warnings.warn(message, skip_file_prefixes=(package,))
+    # Cached properties and context managers put the standard library's frames between ours.
+    helpers = (str(module.__file__).removesuffix(".py") for module in (functools, contextlib))
+    warnings.warn(message, skip_file_prefixes=(package, *helpers))
 
 
 @contextmanager

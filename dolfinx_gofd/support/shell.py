@@ -56,10 +56,29 @@ def create_shell(
     return A
 
 
-def make_shell_preconditioner(pc: PETSc.PC, action: Action) -> None:
-    """Let ``pc`` apply ``action``."""
+def make_shell_preconditioner(pc: PETSc.PC, action: Map) -> None:
+    """Let ``pc`` apply ``action``, which also stands for its transpose."""
     pc.setType("python")
     pc.setPythonContext(_Preconditioner(action))
+
+
+def on_arrays(action: Action, x: PETSc.Vec, y: PETSc.Vec, values: np.ndarray) -> np.ndarray:
+    """An action as a map, through two work vectors. The result lasts until the next call."""
+    x.array[:] = values
+    action(x, y)
+    return y.array_r
+
+
+def is_shell_preconditioner(pc: PETSc.PC) -> bool:
+    """Whether ``pc`` is one from ``make_shell_preconditioner``."""
+    return pc.getType() == "python" and isinstance(pc.getPythonContext(), _Preconditioner)
+
+
+def restore_shell(A: PETSc.Mat) -> None:
+    """Undo what a solver has scaled or added since a shell matrix was created."""
+    context = A.getPythonContext()
+    context.parts, context.offset = [context.parts[0]._replace(left=1, right=1)], 0
+    A.stateIncrease()
 
 
 def _forget_properties(A: PETSc.Mat) -> None:
@@ -70,10 +89,12 @@ def _forget_properties(A: PETSc.Mat) -> None:
 
 @dataclass
 class _Preconditioner:
-    action: Action
+    action: Map
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.action(x, y)
+        y.array[:] = self.action(x.array_r)
+
+    applyTranspose = apply
 
     def destroy(self, pc: PETSc.PC) -> None:
         release_later(pc, self)

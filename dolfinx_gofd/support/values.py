@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.support.parallel import errors_shared
+from dolfinx_gofd.support.arguments import require_same
 
 _CHUNK = 2**20
 
@@ -46,8 +46,8 @@ def scalar_value(comm: MPI.Comm, name: str, scalar: Any) -> complex:
         scalar = ufl.replace(scalar, values)(())
     value = np.asarray(scalar.value if isinstance(scalar, fem.Constant) else scalar)
     require_scalar_shape(name, value.shape)
-    with errors_shared(comm):
-        return _as_petsc_scalars(name, value).item()
+    require_same(comm, **{name: value.item()})
+    return _as_petsc_scalars(name, value).item()
 
 
 def require_scalar_shape(name: str, shape: tuple[int, ...]) -> None:
@@ -84,7 +84,7 @@ def evaluate(name: str, function: Callable, x: np.ndarray) -> np.ndarray:
     """The checked values of a user's function at points ``(3, n)``. Raises on this rank only."""
     if x.shape[1] == 0:
         return np.empty(0, PETSc.ScalarType)
-    values = np.asarray(function(x))
+    values = np.asarray(function(x.copy()))  # It may write to its argument.
     if values.shape not in ((), x.shape[1:], (1, x.shape[1])):
         raise ValueError(
             f"{name} returned shape {values.shape} for points of shape {x.shape}. It must return "

@@ -1,18 +1,28 @@
 """The source (f, v): summed over the grid as in the paper, or integrated by finite elements."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.geometry.simplices import Simplices
-from dolfinx_gofd.lattice.grid import slab_points
+from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.schemes.sampled.grid_forms import GridQuadrature
 from dolfinx_gofd.schemes.scheme import Load, Source
 from dolfinx_gofd.support.assembly import assemble_vector, compile_form, create_function
-from dolfinx_gofd.support.parallel import errors_shared
+from dolfinx_gofd.support.parallel import errors_shared, warn
 from dolfinx_gofd.support.spaces import same_space
 from dolfinx_gofd.support.values import is_callback, is_scalar, sample, scalar_value
+
+# A source is concentrated if it fills less than this share of the domain. The grid may then miss
+# this share of its mass before that gets a warning.
+_CONCENTRATED = 0.1
+_LOST_SHARE = 0.02
+# Samples get a warning if their second differences reach this share of their size. A Gaussian does
+# so when its standard deviation is three quarters of the spacing.
+_ROUGH = 0.35
 
 
 def create_sampled_source(
@@ -25,12 +35,22 @@ def create_sampled_source(
     V, comm = quadrature.simplices.V, quadrature.simplices.comm
     if is_scalar(f):
         return lambda: scalar_value(comm, "f", f) * unit
+    simplices = quadrature.simplices
     if isinstance(f, fem.Function) and same_space(f.function_space, V):
         # The paper's second right-hand side, f at the vertices.
-        return lambda: unit * f.x.array[: len(unit)]
+        owned = slice(simplices.owned)
+        return lambda: _checked(
+            simplices, unit * f.x.array[owned], simplices.integrals * f.x.array[owned]
+        )
     if not is_callback(f):
         integrand = quadrature.compile(ufl.inner(f, ufl.TestFunction(V)) * ufl.dx)
-        return lambda: quadrature.moments(quadrature.at_grid(quadrature.project(integrand)))
+
+        def project() -> np.ndarray:
+            corners = quadrature.project(integrand)
+            masses = corners.mean(axis=1) * simplices.cells.volumes
+            return _checked(simplices, quadrature.moments(quadrature.at_grid(corners)), masses)
+
+        return project
     points = slab_points(quadrature.grid.shape, comm).start + np.flatnonzero(support)
 
     def load() -> np.ndarray:
@@ -38,6 +58,7 @@ def create_sampled_source(
             samples = sample("f", f, quadrature.grid.coordinates, points)
         values = np.zeros(len(support), samples.dtype)
         values[support] = samples
+        _check_resolution(quadrature.grid, comm, values, support)
         return quadrature.moments(values)
 
     return load
@@ -47,13 +68,16 @@ def create_integrated_source(simplices: Simplices, f: Source) -> Load | None:
     """The finite element integral, unless that is an ordinary form."""
     V, comm, msh = simplices.V, simplices.comm, simplices.V.mesh
     if is_scalar(f):
-        integrals = simplices.mass[: simplices.owned] * (simplices.dim + 2) / 2
-        return lambda: scalar_value(comm, "f", f) * integrals
+        return lambda: scalar_value(comm, "f", f) * simplices.integrals
     if not is_callback(f):
         return None
     element = basix.ufl.quadrature_element(msh.basix_cell(), degree=4, dtype=msh.geometry.x.dtype)
     samples = create_function(fem.functionspace(msh, element))
-    x = samples.function_space.tabulate_dof_coordinates()
+    x, cells = np.empty((len(samples.x.array), 3)), simplices.cells
+    points = samples.function_space.element.interpolation_points
+    x[samples.function_space.dofmap.list] = (
+        np.column_stack([1 - points.sum(axis=1), points]) @ cells.x[cells.vertices]
+    )
     form = compile_form(ufl.inner(samples, ufl.TestFunction(V)) * ufl.dx, msh)
 
     def load() -> np.ndarray:
@@ -62,3 +86,30 @@ def create_integrated_source(simplices: Simplices, f: Source) -> Load | None:
         return assemble_vector(form)
 
     return load
+
+
+def _checked(simplices: Simplices, load: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """The load, after a warning if it lacks the true ``masses`` of a concentrated source."""
+    sums = [load.sum() - masses.sum(), abs(masses).sum(), (abs(masses) ** 2).sum(), len(masses)]
+    lost, total, squares, count = abs(simplices.comm.allreduce(np.array(sums)))
+    if lost > _LOST_SHARE * total and total**2 < _CONCENTRATED * count * squares:
+        warn(
+            f"f is concentrated on a few cells, and its sum over the grid is {lost / total:.0%} "
+            'off its integral. Pass it as the form L, or use scheme="corrected".'
+        )
+    return load
+
+
+def _check_resolution(grid: Grid, comm: MPI.Comm, values: np.ndarray, inside: np.ndarray) -> None:
+    """Warn if much of a sampled source lies in peaks that the grid does not resolve."""
+    values, inside = (x.reshape(-1, *grid.shape[1:]) for x in (values, inside))
+    bends = []
+    for axis in range(values.ndim):
+        f, mask = (np.moveaxis(x, axis, 0) for x in (values, inside))
+        bends.append(abs(np.diff(f, 2, axis=0)).sum(where=mask[2:] & mask[1:-1] & mask[:-2]) / 4)
+    *bends, total = comm.allreduce(np.array([*bends, abs(values).sum()]))
+    if max(bends) > _ROUGH * total:
+        warn(
+            f"f varies faster than the grid, whose spacing is {grid.spacing:.3g}, so its samples "
+            "may not have its mass. Set a spacing below the width of its peaks."
+        )

@@ -51,6 +51,7 @@ class SampledScheme(Scheme):
     """
 
     dofs: Simplices
+    follows_curves = False
 
     def __init__(
         self, V: fem.FunctionSpace, kernel: Kernel, spacing: str | float, distributed: bool
@@ -157,7 +158,8 @@ class SampledScheme(Scheme):
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         require_alive(self)
         with timer("surrogate"):
-            points = np.flatnonzero(self.support())
+            # All points inside: with fewer the pattern is not symmetric, and PETSc's orderings hang.
+            points = np.flatnonzero(self.transfer.to_grid(np.ones(self.dofs.owned)))
             surrogate = create_truncated(
                 self.transfer, self.kernel, self.grid.shape, pattern, points
             )

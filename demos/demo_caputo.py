@@ -1,0 +1,56 @@
+"""Diffusion that is fractional in time too.
+
+    ∂_t^α u + (-Δ)^s u = 0 in the unit disc,   u = 0 outside it,
+
+with Caputo's derivative of order α = 1/2. An eigenfunction with the eigenvalue λ decays like the
+Mittag-Leffler function E_α(-λ t^α), which for this α is exp(λ² t) erfc(λ √t).
+
+The L1 scheme takes u as linear in time between the steps. Then ∂_t^α u is a weighted sum of all
+earlier increments. The steps are graded, since u starts like 1 - c t^α.
+"""
+
+from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
+
+import numpy as np
+import ufl
+from dolfinx import default_scalar_type, fem
+from report import panels, save, say
+from scipy import special
+from shapes import ball, p1
+
+import dolfinx_gofd as gofd
+
+ALPHA, EIGENVALUE = 0.5, 2.006119
+
+
+def main(h: float = 0.05, steps: int = 80, end: float = 4.0) -> float:
+    """Return the greatest error in the norm of u, relative to its initial value."""
+    V, axes = p1(ball(2, h)), panels(1, 2)
+    op = gofd.FractionalLaplacian(V, 0.5, scheme="corrected")
+    u, v, past = gofd.EigenProblem(op, 1).solve()[1][0], ufl.TestFunction(V), fem.Function(V)
+    weight = fem.Constant(V.mesh, default_scalar_type(1))
+    problem = gofd.Problem(weight * ufl.inner(u - past, v) * ufl.dx + op(u, v), u)
+
+    times, states, norms = end * np.linspace(0, 1, steps + 1) ** 3, [u.x.array.copy()], [1.0]
+    for n in range(1, steps + 1):
+        spans = -np.diff((times[n] - times[: n + 1]) ** (1 - ALPHA))
+        weights = spans / np.diff(times[: n + 1]) / special.gamma(2 - ALPHA)
+        weight.value = weights[-1]
+        past.x.array[:] = np.diff(weights, prepend=0) @ states / weights[-1]
+        states.append(problem.solve().x.array.copy())
+        norms.append(gofd.l2_error(u, 0))
+
+    exact = special.erfcx(EIGENVALUE * np.sqrt(times))
+    error = abs(norms - exact).max()
+    say(f"The norm differs from the Mittag-Leffler function by at most {error:.1e}")
+    gofd.plot(problem.expression, ax=axes[0], title=f"t = {end:g}")
+    axes[1].plot(times, exact, label="E(-λ √t)")
+    axes[1].plot(times[::4], norms[::4], "o", label="L2 norm of u")
+    axes[1].set_xlabel("t")
+    axes[1].legend()
+    save(axes, "caputo.png")
+    return error
+
+
+if __name__ == "__main__":
+    main()

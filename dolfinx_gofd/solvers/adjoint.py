@@ -1,0 +1,163 @@
+"""Derivatives of a functional of the solution, by one adjoint solve.
+
+With λ from the adjoint equation, J - F(u; λ) is stationary in the solution. So its partial
+derivative by a control is the whole derivative of J. For a Function that is assembled. For a number
+it is a central difference, which needs no further solve and is right to about eight digits.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.equations.functional import Functional
+from dolfinx_gofd.forms import FractionalForm
+from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, with_order
+from dolfinx_gofd.solvers.methods import Method
+from dolfinx_gofd.solvers.properties import classify
+from dolfinx_gofd.support.assembly import assign, create_function
+from dolfinx_gofd.support.ownership import Scratch
+
+type Control = fem.Constant | fem.Function | FractionalLaplacian
+
+
+class Adjoint:
+    """One functional's adjoint at a method's last solution. Every method is collective."""
+
+    def __init__(self, method: Method, J: FractionalForm) -> None:
+        if method.solution is None:
+            raise ValueError("The gradient is taken at the last solution. Call solve() first.")
+        self._method, self._equation, self._x = method, method.equation, method.solution
+        equation, unknown = self._equation, self._equation.unknown
+        self._J = J.substitute({method.u: unknown.function})
+        self._functional = _compile(self._J, equation)
+        self._step = float(np.finfo(method.u.dtype).eps) ** (1 / 3)
+        self._restore()
+        by_parts = self._functional.derivatives(unknown.parts, equation.components)
+        slope, system = unknown.pull_back(by_parts), method.system
+        with equation.frame, Scratch() as scratch:
+            jacobian = equation.jacobian()
+            transposed = (
+                jacobian
+                if classify(jacobian, equation.constraints.free).symmetric
+                else jacobian.transposed()
+            )
+            if transposed is not jacobian and transposed.local:
+                scratch(transposed.local)
+            try:
+                system.attach(transposed, method.active)
+                self._multipliers = system.solve(system.matrix.constraints.fill(slope))
+            finally:
+                system.attach(jacobian)
+        # What it costs to change each constrained unknown.
+        self._reactions = slope - jacobian.transpose(self._multipliers)
+
+    def differentiate(self, control: Control) -> float | np.ndarray | fem.Function:
+        """The derivative by one control."""
+        try:
+            if isinstance(control, fem.Function):
+                return self._by_function(control)
+            if isinstance(control, fem.Constant):
+                return self._by_constant(control)
+            return self._by_order(control)
+        finally:
+            self._restore()
+
+    def _restore(self) -> None:
+        with self._equation.frame:
+            self._equation.prepare()
+        self._equation.set(self._x)
+
+    def _by_function(self, control: fem.Function) -> fem.Function:
+        equation, unknown = self._equation, self._equation.unknown
+        if control is self._method.u:
+            raise ValueError("The solution cannot be a control. Use a Function of its own.")
+        source, reading = Components(control.function_space), unknown.readings.of(control)
+        unknown.readings.update()
+        parts = reading.parts if reading else [control]
+        by_parts = self._functional.derivatives(parts, source) - self._tested.derivatives(
+            parts, source
+        )
+        values = reading.pull_back(by_parts) if reading else by_parts[0]
+        values += equation.conditions.pull_back(self._reactions, control, source)
+        bounds = self._method.bounds
+        for bound, limit in (
+            zip(bounds.given, bounds.on_unknowns(equation), strict=True) if bounds else ()
+        ):
+            if bound is control:
+                rests = self._method.active & (self._x == limit) & ~equation.conditions.governed
+                values += rests * self._reactions / unknown.trial_scale
+        result = create_function(control.function_space, f"gradient_{control.name}")
+        assign(result, values)
+        return result
+
+    def _by_constant(self, control: fem.Constant) -> float | np.ndarray:
+        saved, slopes = control.value.copy(), np.zeros(control.value.shape)
+        for index in np.ndindex(saved.shape):
+            step, values = self._step * (abs(saved[index]) or 1), []
+            try:
+                for sign in (1, -1):
+                    control.value[index] = saved[index] + sign * step
+                    values.append(
+                        (
+                            self._lagrangian(self._equation, self._functional),
+                            float(control.value[index]),
+                        )
+                    )
+            finally:
+                control.value = saved
+            rise, run = np.subtract(values[0], values[1])
+            slopes[index] = rise / run
+        return slopes if slopes.shape else slopes.item()
+
+    def _by_order(self, op: FractionalLaplacian) -> float:
+        old, step = self._equation, min(10 * self._step, op.s / 2, (1 - op.s) / 2)
+        values = []
+        for sign in (1, -1):
+            with with_order(op, op.s + sign * step) as other:
+                F, J = (_exchange(form, op, other) for form in (old.F, self._J))
+                with Equation(
+                    F, old.unknown.function, bcs=old.conditions.bcs, compiler=old.compiler
+                ) as new:
+                    J = J.substitute(dict(zip(old.unknown.parts, new.unknown.parts, strict=True)))
+                    values.append(self._lagrangian(new, _compile(J, new)))
+        return (values[0] - values[1]) / (2 * step)
+
+    def _lagrangian(self, equation: Equation, functional: Functional) -> float:
+        """J - F(u; λ) for the present data, with the free unknowns of the solution."""
+        x = self._x
+        with equation.frame:
+            equation.prepare()
+            if bounds := self._method.bounds:
+                lower, upper = bounds.on_unknowns(equation)
+                x = np.where(
+                    self._method.active, np.where(abs(x - lower) < abs(x - upper), lower, upper), x
+                )
+            equation.set(equation.constraints.fill(x, equation.given))
+            residual = equation.constraints.fill(equation.residual())
+        return functional.value().real - equation.comm.allreduce(self._multipliers @ residual)
+
+    @cached_property
+    def _tested(self) -> Functional:
+        """F(u; λ)."""
+        equation = self._equation
+        multiplier = equation.unknown.create_test_function(self._multipliers)
+        return _compile(equation.F.substitute({equation.v: multiplier}), equation)
+
+
+def _compile(form: FractionalForm, equation: Equation) -> Functional:
+    return Functional(
+        form, equation.unknown.readings, equation.compiler, equation.exteriors, equation.frame
+    )
+
+
+def _exchange(
+    form: FractionalForm, old: FractionalLaplacian, new: FractionalLaplacian
+) -> FractionalForm:
+    """A form with one operator, and its weight, in place of another."""
+    terms = tuple(replace(term, op=new) if term.op is old else term for term in form.terms)
+    weights = {old.weight: new.weight} if scheme_of(old).weight else {}
+    return replace(form, terms=terms).substitute(weights)

@@ -1,0 +1,117 @@
+"""Problems that are written as one form."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.forms import FractionalForm, as_form, with_arguments
+from dolfinx_gofd.operator import FractionalLaplacian
+from dolfinx_gofd.solvers.adjoint import Adjoint, Control
+from dolfinx_gofd.solvers.bounds import Bound, Bounds
+from dolfinx_gofd.solvers.front_end import FrontEnd
+from dolfinx_gofd.solvers.methods import OneStep
+from dolfinx_gofd.solvers.newton import Newton
+from dolfinx_gofd.support.assembly import Compiler, create_function
+from dolfinx_gofd.support.expressions import require_no_views, require_on_mesh
+from dolfinx_gofd.support.options import ScopedOptions
+from dolfinx_gofd.support.ownership import require_alive
+from dolfinx_gofd.support.spaces import require_solution, same_space
+
+
+class Problem(FrontEnd):
+    """F(u; v) = 0 for all test functions v, where F may hold any number of fractional terms.
+
+    A linear F costs one Krylov solve, and any other takes Newton's method. A component of ``u``
+    takes its boundary values from the fractional term that acts on it, and others from ``bcs``.
+
+    Construction and all methods are collective. Each solve sees the current values of Constants,
+    Functions and callables, and rebuilds only what depends on those that changed.
+
+    Args:
+        F: The residual, written with ``u`` or with a trial function.
+        u: The Function that receives the solution, in a scalar, vector or mixed space.
+        bcs: Dirichlet conditions, for inner regions and for components without a fractional term.
+        bounds: ``(lower, upper)`` for the nodal values: numbers, Functions or None.
+        preconditioner: As for ``LinearProblem``.
+        petsc_options_prefix: The solver's options prefix; by default a unique one.
+        petsc_options: PETSc options for this solver alone, without the prefix.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for the compilation of its code.
+    """
+
+    def __init__(
+        self,
+        F: FractionalForm | ufl.Form,
+        u: fem.Function,
+        *,
+        bcs: Iterable[fem.DirichletBC] = (),
+        bounds: tuple[Bound, Bound] | None = None,
+        preconditioner: str = "multilevel",
+        petsc_options_prefix: str | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(u, fem.Function):
+            raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
+        W, form, unknown = u.function_space, as_form("F", F), u
+        require_solution(W, u)
+        if trials := [argument for argument in form.arguments() if argument.number() == 1]:
+            if not same_space(trials[0].ufl_function_space(), W):
+                raise ValueError("The trial function of F must come from the space of u.")
+            # A Function of its own, since u may then stand in F as data.
+            unknown = create_function(W)
+            form = form.substitute({trials[0]: unknown})
+        if not form.arguments():
+            raise ValueError("F has no test function. Multiply each of its terms by one.")
+        form = with_arguments("F", form, [ufl.TestFunction(W)])
+        require_no_views("F", form.pieces(), unknown)
+
+        options = ScopedOptions(petsc_options_prefix, petsc_options)
+        equation = Equation(
+            form, unknown, bcs=bcs, compiler=Compiler(form_compiler_options, jit_options)
+        )
+        if bounds is None and equation.is_linear:
+            self._method = self._own(OneStep(equation, u, options, preconditioner))
+        else:
+            limits = None if bounds is None else Bounds(bounds, W)
+            self._method = self._own(Newton(equation, u, options, preconditioner, limits))
+
+    def gradient(self, J: FractionalForm | ufl.Form, controls: Control | Sequence[Control]) -> Any:
+        """The derivatives of a functional at the last solution, by one adjoint solve.
+
+        Args:
+            J: A form without arguments, in ``u`` or ``expression``, and perhaps in the controls.
+            controls: A Constant, a Function or an operator, or a list of those. They must have the
+                values that they had in the last solve.
+
+        Returns:
+            For each control: a number for a Constant, or an array if it has a shape; ∂J/∂s for an
+            operator; and a Function that holds ∂J/∂(each dof) for a Function.
+        """
+        require_alive(self)
+        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+            raise TypeError("gradient needs a real build of PETSc.")
+        functional, W = as_form("J", J), self.u.function_space
+        if functional.arguments():
+            raise ValueError("J must be a number: a form without trial and test functions.")
+        wanted = controls if isinstance(controls, list | tuple) else [controls]
+        for control in wanted:
+            if not isinstance(control, fem.Constant | fem.Function | FractionalLaplacian):
+                raise TypeError(
+                    "A control must be a Constant, a Function or a FractionalLaplacian, not "
+                    f"{type(control).__name__}."
+                )
+        for piece in functional.pieces():
+            require_on_mesh("J", piece, W.mesh)
+        require_no_views("J", functional.pieces(), self.u)
+        adjoint = Adjoint(self._method, functional)
+        results = [adjoint.differentiate(control) for control in wanted]
+        return results if wanted is controls else results[0]
