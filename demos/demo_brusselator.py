@@ -21,19 +21,19 @@ import dolfinx_gofd as gofd
 A, B = 2.0, 4.0
 
 
-def main(h: float = 0.03, steps: int = 40, dt: float = 0.4) -> list[float]:
+def main(h: float = 0.04, steps: int = 60, dt: float = 0.2) -> list[float]:
     """Return the distance of a from the uniform state after each step."""
     msh, P1 = ball(2, h), basix.ufl.element("Lagrange", "triangle", 1)
     W = fem.functionspace(msh, basix.ufl.mixed_element([P1, P1]))
-    slow, fast = gofd.FractionalLaplacian(W.sub(0), 0.9), gofd.FractionalLaplacian(W.sub(1), 0.7)
+    slow, fast = gofd.FractionalLaplacian(W.sub(0), 0.85), gofd.FractionalLaplacian(W.sub(1), 0.7)
     u, previous = fem.Function(W), fem.Function(W)
-    u.sub(0).interpolate(lambda x: A + 0.02 * np.cos(14 * x[0] + 5 * x[1] ** 2) * np.cos(13 * x[1]))
+    u.sub(0).interpolate(lambda x: A + 0.05 * np.cos(14 * x[0] + 5 * x[1] ** 2) * np.cos(13 * x[1]))
     u.sub(1).interpolate(lambda x: np.full(x.shape[1], B / A))
 
     (a, b), (v, q) = ufl.split(u), ufl.TestFunctions(W)
     rates = ufl.as_vector([A - (B + 1) * a + a**2 * b, B * a - a**2 * b])
     F = ufl.inner((u - previous) / dt - rates, ufl.as_vector([v, q])) * ufl.dx
-    F += 0.006 * slow(a, v, exterior=A) + 0.2 * fast(b, q, exterior=B / A)
+    F += 0.008 * slow(a, v, exterior=A) + 0.2 * fast(b, q, exterior=B / A)
     problem, distances = gofd.Problem(F, u), []
     for _ in range(steps):
         previous.x.array[:] = u.x.array

@@ -18,15 +18,15 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.io.read import is_xdmf
+from dolfinx_gofd.geometry.overlap import FoldedCellError
+from dolfinx_gofd.io.formats import XDMF, identify
+from dolfinx_gofd.io.readers.xdmf import data_files
 from dolfinx_gofd.io.write import require_writable, write_xdmf
-from dolfinx_gofd.io.xdmf import data_files
 from dolfinx_gofd.operator import SCHEMES
 from dolfinx_gofd.plotting import require_picture
 from dolfinx_gofd.solvers.preconditioning import PRECONDITIONERS
-from dolfinx_gofd.support.arguments import require_order
-from dolfinx_gofd.support.assembly import compile_form
-from dolfinx_gofd.support.parallel import errors_shared, log
+from dolfinx_gofd.support.arguments import require_count, require_order
+from dolfinx_gofd.support.parallel import errors_shared, log, warn
 
 _COMM = MPI.COMM_WORLD
 
@@ -47,7 +47,12 @@ def _parse() -> argparse.Namespace:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("mesh", metavar="MESH", type=Path, help="a gmsh (.msh) or DOLFINx (.xdmf) file")
+    add(
+        "mesh",
+        metavar="MESH",
+        type=Path,
+        help="a file from gmsh, or XDMF, VTK, Medit, Abaqus and others",
+    )
     add("-s", type=float, required=True, help="the order, between 0 and 1")
     add(
         "--source",
@@ -59,9 +64,19 @@ def _parse() -> argparse.Namespace:
     add("-o", "--output", metavar="U.xdmf", type=Path, help="write u for ParaView, with U.h5")
     add("--plot", metavar="U.png", type=Path, help="draw u; a slice in 3D")
     add("--spacing", type=_spacing, default="auto", help="auto, min_height, guaranteed or a length")
-    add("--scheme", choices=SCHEMES, default="linear", help="default: linear")
-    add("--fft", choices=("gathered", "distributed"), default="gathered", help="default: gathered")
-    add("--preconditioner", choices=PRECONDITIONERS, default="icc", help="default: icc")
+    add("--scheme", choices=SCHEMES, default="corrected", help="default: corrected")
+    add("--degree", type=int, help="the Lagrange degree (default: that of the mesh's cells)")
+    add(
+        "--fft",
+        choices=("gathered", "distributed"),
+        default="distributed",
+        help="default: distributed",
+    )
+    add(
+        "--preconditioner",
+        choices=PRECONDITIONERS,
+        help="default: multilevel, or icc for --scheme linear",
+    )
     if _COMM.rank == 0:
         return parser.parse_args()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
@@ -78,8 +93,8 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         require_picture(arguments.plot)
         outputs.append(arguments.plot)
     inputs = {arguments.mesh}
-    if is_xdmf(arguments.mesh):
-        with contextlib.suppress(OSError, ValueError):  # read_mesh will explain.
+    with contextlib.suppress(OSError, ValueError):  # read_mesh will explain.
+        if identify(arguments.mesh) is XDMF:
             inputs |= data_files(arguments.mesh)
     for path in outputs:
         if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
@@ -89,38 +104,47 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 def _solve(arguments: argparse.Namespace) -> None:
     require_order(arguments.s)
+    if arguments.degree is not None:
+        require_count("--degree", arguments.degree, 1)
     if not math.isfinite(arguments.source):
         raise ValueError(f"--source must be finite, not {arguments.source}.")
     with errors_shared(_COMM):
         if _COMM.rank == 0:
             _check_outputs(arguments)
 
-    msh = gofd.read_mesh(arguments.mesh, _COMM).mesh
-    dim = msh.topology.dim
-    cells, vertices = (msh.topology.index_map(d).size_global for d in (dim, 0))
-    log(_COMM, f"Mesh of {cells:,} cells and {vertices:,} vertices in {dim}D")
-    start = time.perf_counter()
-    V = fem.functionspace(msh, ("Lagrange", 1))
-    settings = {name: getattr(arguments, name) for name in ("spacing", "scheme", "fft")}
-    with (
-        gofd.FractionalLaplacian(V, arguments.s, **settings) as op,
-        gofd.LinearProblem(
-            op, arguments.source, preconditioner=arguments.preconditioner
-        ) as problem,
-    ):
-        u = problem.solve()
-        iterations = problem.solver.getIterationNumber()
-    log(_COMM, f"Solved in {iterations} iterations and {time.perf_counter() - start:.2f} s")
-
-    integral = fem.assemble_scalar(compile_form(problem.expression * ufl.dx(degree=12), msh))
+    try:
+        problem = _solve_on_cells(arguments, keep_cells=arguments.scheme != "linear")
+    except FoldedCellError as error:
+        warn(f"{error} Going on with straight simplices.")
+        problem = _solve_on_cells(arguments, keep_cells=False)
+    u, integral = problem.u, gofd.assemble(problem.expression * ufl.dx)
     peak = _COMM.allreduce(np.abs(u.x.array).max(initial=0), MPI.MAX)
-    log(_COMM, f"Integral of u: {_COMM.allreduce(integral.real):.6g}; largest |u|: {peak:.6g}")
+    log(_COMM, f"Integral of u: {integral.real:.6g}; largest |u|: {peak:.6g}")
     if arguments.output:
         write_xdmf(u, arguments.output)
         log(_COMM, f"Wrote {arguments.output}")
     if arguments.plot:
         gofd.plot(problem.expression, arguments.plot, title=f"u for s = {arguments.s:g}")
         log(_COMM, f"Wrote {arguments.plot}")
+
+
+def _solve_on_cells(arguments: argparse.Namespace, keep_cells: bool) -> gofd.LinearProblem:
+    msh = gofd.read_mesh(arguments.mesh, _COMM, keep_cells=keep_cells).mesh
+    dim, degree = msh.topology.dim, arguments.degree or msh.geometry.cmaps[0].degree
+    cells, vertices = (msh.topology.index_map(d).size_global for d in (dim, 0))
+    log(_COMM, f"Mesh of {cells:,} cells and {vertices:,} vertices in {dim}D")
+    start = time.perf_counter()
+    V = fem.functionspace(msh, ("Lagrange", degree))
+    settings = {name: getattr(arguments, name) for name in ("spacing", "scheme", "fft")}
+    name = arguments.preconditioner or ("icc" if arguments.scheme == "linear" else "multilevel")
+    with (
+        gofd.FractionalLaplacian(V, arguments.s, **settings) as op,
+        gofd.LinearProblem(op, arguments.source, preconditioner=name) as problem,
+    ):
+        problem.solve()
+        iterations = problem.solver.getIterationNumber()
+    log(_COMM, f"Solved in {iterations} iterations and {time.perf_counter() - start:.2f} s")
+    return problem
 
 
 def _report(kind: str, message: object) -> None:

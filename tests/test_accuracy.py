@@ -1,5 +1,7 @@
 """The paper's scheme against exact solutions."""
 
+import re
+
 from mpi4py import MPI
 
 import meshes
@@ -64,6 +66,24 @@ def test_iterations(s, expected):
     counts = [solve_on_ball(2, 0.025, s, preconditioner=name)[1] for name in names]
     assert counts[2] <= counts[1] and counts[2] < counts[0]
     np.testing.assert_allclose(counts, expected, rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("dim", "h", "s"), [(1, 0.2, 0.25), (2, 0.25, 0.25), (3, 0.4, 0.5), (2, 0.05, 0.5)]
+)
+def test_a_coarse_mesh_gets_one_warning_with_the_size_of_the_error(dim, h, s, caplog):
+    V = p1(meshes.ball(dim, h))
+    op, better = (gofd.FractionalLaplacian(V, s, scheme=name) for name in ("linear", "corrected"))
+    gofd.LinearProblem(op, exterior=1.0).solve()
+    gofd.LinearProblem(op, 1.0, a=support.stiffness(V)).solve()
+    assert not caplog.records
+    problems = [gofd.LinearProblem(x, 1.0) for x in (op, op, better)]
+    for problem in problems:
+        problem.solve()
+    error = 1 - support.total(problems[0]) / support.total(problems[2])
+    claims = re.findall(r'roughly (\d+)%. scheme="corrected"', caplog.text)
+    assert len(claims) == (error > 0.05 and meshes.WORLD.rank == 0)
+    assert all(error / 2 < float(claim) / 100 < 2 * error for claim in claims)
 
 
 def test_kinds_of_source_agree():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from dolfinx import io
 from launch import run_python
+from test_read_mesh import save_model
 
 import dolfinx_gofd as gofd
 from dolfinx_gofd.io.write import staged
@@ -31,7 +32,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("ranks", [1, 2, pytest.param(3, marks=pytest.mark.study)])
+@pytest.mark.parametrize("ranks", [1, *(pytest.param(n, marks=pytest.mark.study) for n in (2, 3))])
 def test_solves_and_writes(folder, ranks):
     arguments = "disc.xdmf -s 0.5 --source 3 --scheme corrected -o u.xdmf --plot u.png"
     result = command(folder, arguments, ranks)
@@ -62,6 +63,25 @@ def test_errors_are_one_line_and_come_before_any_work(folder, arguments, cause, 
     assert result.returncode != 0 and result.stdout == ""
     assert re.fullmatch(f"error: .*{cause}.*\n", result.stderr)
     assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("order", "flags", "ranks", "tolerance"),
+    [(2, "", 2, 1e-5), pytest.param(3, "--degree 2", 1, 1e-4, marks=pytest.mark.study)],
+)
+def test_defaults_give_the_best_answer(tmp_path, order, flags, ranks, tolerance):
+    save_model(tmp_path / "disc.msh", meshes.disc, 2, ElementOrder=order, MeshSizeMax=0.1)
+    result = command(tmp_path, f"disc.msh -s 0.5 -o u.xdmf {flags}", ranks)
+    assert result.returncode == 0, result.stderr
+    assert float(re.findall(r"Integral of u: (\S+);", result.stdout)[0]) == pytest.approx(
+        4 / 3, rel=tolerance
+    )
+    assert (
+        gofd.read_mesh(tmp_path / "u.xdmf", MPI.COMM_SELF, keep_cells=True)
+        .mesh.geometry.cmaps[0]
+        .degree
+        == order
+    )
 
 
 def test_help_is_printed_once(folder):

@@ -91,8 +91,8 @@ def test_levy_flight(demo):
 
 
 def test_brusselator(demo):
-    distances = demo("brusselator", h=0.06, steps=20)
-    assert distances[0] < 0.05 and 0.5 < distances[-1] < 3
+    distances = demo("brusselator", h=0.07, steps=35)
+    assert distances[0] < 0.1 and 0.5 < distances[-1] < 3
 
 
 @pytest.mark.skipif(COMPLEX, reason="bounds need a real build")

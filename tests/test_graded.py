@@ -4,6 +4,8 @@ import logging
 import re
 import warnings
 
+from mpi4py import MPI
+
 import meshes
 import numpy as np
 import pytest
@@ -86,13 +88,30 @@ def test_thin_feature_warns_of_a_spacing_that_resolves_it():
         gofd.FractionalLaplacian(p1(meshes.ball(2, 0.05)), 0.5, spacing=0.1)
 
 
-def test_unmerged_parts_warn_of_a_crack():
-    x, cells = meshes.polygon_arrays(meshes.SQUARE, 0.5)
-    msh = meshes.from_arrays(
-        np.vstack([x, x + np.array([2, 0])]), np.vstack([cells, cells + len(x)])
-    )
-    with pytest.warns(UserWarning, match="crack"):
-        gofd.FractionalLaplacian(p1(msh), 0.5)
+def test_advice_is_given_only_if_it_fits(monkeypatch):
+    corners = ((0, 0), (1, 0), (1, 0.24), (1.1, 0.24), (1.1, 0.241), (1, 0.241), (1, 0.5), (0, 0.5))
+    monkeypatch.setattr("dolfinx_gofd.schemes.budget.memory_per_rank", lambda _: 1e7)
+    with pytest.warns(UserWarning, match=r"affect 0\.0[12].*does not fit") as caught:
+        gofd.FractionalLaplacian(p1(meshes.polygon(corners, 0.05)), 0.5, spacing=0.05)
+    assert "set spacing" not in str(caught[0].message)
+
+
+def unjoined(shape):
+    if shape == "core":  # A disc inside a ring, shrunk so that the two polygons hardly overlap.
+        parts = meshes.annulus_arrays(0.4, 0.15), meshes.ball_arrays(2, 0.2)
+        return parts[0], (0.396 * parts[1][0], parts[1][1])
+    dim, sizes = {"matching": (2, (4, 4)), "hanging": (2, (4, 8)), "cubes": (3, (2, 3))}[shape]
+    boxes = (meshes.box(dim, n, MPI.COMM_SELF).geometry for n in sizes)
+    return [(g.x[:, :dim] + i * np.eye(dim)[0], g.dofmaps[0].copy()) for i, g in enumerate(boxes)]
+
+
+@pytest.mark.parametrize("scheme", ["linear", *support.serial("corrected")])
+@pytest.mark.parametrize("shape", ["matching", "hanging", "cubes", "core"])
+def test_unmerged_parts_warn_of_a_crack(shape, scheme):
+    (x, cells), (y, others) = unjoined(shape)
+    msh = meshes.from_arrays(np.vstack([x, y]), np.vstack([cells, others + len(x)]))
+    with pytest.warns(UserWarning, match="crack.*fragment"):
+        gofd.FractionalLaplacian(p1(msh), 0.5, scheme=scheme, spacing=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:The domain has a feature")

@@ -2,6 +2,7 @@ import codecs
 import logging
 
 import gmsh
+import meshes
 import numpy as np
 import pytest
 import support
@@ -54,7 +55,7 @@ def write(path, content):
     return path
 
 
-def save_model(path, build, dim, groups=None, **options):
+def save_model(path, build, dim, groups=None, partitions=0, **options):
     if WORLD.rank == 0:
         gmsh.initialize(interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
@@ -65,6 +66,8 @@ def save_model(path, build, dim, groups=None, **options):
         for name, value in ({"MeshSizeMax": 0.3} | options).items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
         gmsh.model.mesh.generate(dim)
+        if partitions:
+            gmsh.model.mesh.partition(partitions)
         gmsh.write(str(path))
         gmsh.finalize()
     WORLD.Barrier()
@@ -109,6 +112,7 @@ def test_untidy_file(shared_path, content):
 
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.serial
 def test_formats_with_overlapping_groups_and_two_components(shared_path, version, binary):
     groups = {"both": (2, [1, 2], 3), "left": (2, [1], 4), "côté": (1, [5], 8)}
     options = {"MshFileVersion": version, "Binary": binary}
@@ -134,6 +138,7 @@ def test_formats_with_overlapping_groups_and_two_components(shared_path, version
         (lambda occ: occ.addBox(0, 0, 0, 1, 1, 2), 3, 2),
     ],
 )
+@pytest.mark.serial
 def test_second_order_cells_without_groups(shared_path, build, dim, volume):
     data = gofd.read_mesh(save_model(shared_path / "m.msh", build, dim, ElementOrder=2), WORLD)
     assert (data.mesh.topology.dim, data.mesh.geometry.dim) == (dim, dim)
@@ -157,6 +162,7 @@ def test_mixed_and_concave_quadrilaterals_are_split(shared_path, caplog):
     ("axis", "angle"),
     [((0, 0, 1), 0), ((1, 0, 0), np.pi / 2), ((0, 1, 0), np.pi / 2), ((1, 2, 3), 1)],
 )
+@pytest.mark.serial
 def test_planes_in_space(shared_path, axis, angle):
     def build(occ):
         occ.rotate([(2, occ.addDisk(0, 0, 0, 1, 1))], 0, 0, 0, *axis, angle)
@@ -212,14 +218,67 @@ def test_damaged_files(shared_path, name, content, cause):
         gofd.read_mesh(write(shared_path / name, content), WORLD)
 
 
+@pytest.mark.parametrize("version", [2.2, *support.serial(4.1)])
+def test_partitions_keep_the_physical_tags(shared_path, version):
+    groups = {"lake": (2, [1, 2], 7), "shore": (1, [1], 3)}
+    path = save_model(shared_path / "m.msh", two_rectangles, 2, groups, 3, MshFileVersion=version)
+    data = gofd.read_mesh(path, WORLD)
+    assert (measure(data, 7), measure(data, 3, facets=True)) == pytest.approx((3, 1))
+    assert set(data.cell_tags.values) <= {7} and set(data.facet_tags.values) <= {3}
+
+
+@pytest.mark.parametrize(
+    ("cell", "options"),
+    [
+        ("triangle", {"ElementOrder": 3}),
+        ("hexahedron", {"ElementOrder": 2, "SubdivisionAlgorithm": 2, "SecondOrderIncomplete": 1}),
+        *(
+            pytest.param(*case, marks=pytest.mark.serial)
+            for case in [
+                ("quadrilateral", {"ElementOrder": 2, "RecombineAll": 1}),
+                (
+                    "triangle",
+                    {
+                        "ElementOrder": 2,
+                        "RecombineAll": 1,
+                        "RecombinationAlgorithm": 0,
+                        "SecondOrderIncomplete": 1,
+                    },
+                ),
+                ("tetrahedron", {"ElementOrder": 2}),
+            ]
+        ),
+    ],
+)
+def test_cells_can_be_kept(shared_path, cell, options, caplog):
+    dim, build = (3, meshes.sphere) if cell.endswith("hedron") else (2, meshes.disc)
+    groups = {"inside": (dim, [1], 4), "skin": (dim - 1, [1], 5)}
+    path = save_model(
+        shared_path / "m.msh", build, dim, groups, MeshSizeMax=0.2 * dim - 0.1, **options
+    )
+    data = gofd.read_mesh(path, WORLD, keep_cells=True)
+    assert data.mesh.topology.cell_name() == cell
+    sizes = measure(data, 4), measure(data, 5, facets=True)
+    assert sizes == pytest.approx(
+        np.pi * np.array([1, 2] if dim == 2 else [4 / 3, 4]), rel=10.0 ** (dim - 6)
+    )
+    with caplog.at_level(logging.INFO, "dolfinx_gofd"):
+        straight = gofd.read_mesh(path, WORLD).mesh.geometry.cmaps[0].degree == 1
+    assert straight == (cell != "hexahedron")
+    assert ("Straightened" in caplog.text) == (straight and WORLD.rank == 0)
+
+
 def test_other_refusals(shared_path):
     with pytest.raises(FileNotFoundError, match="no mesh file"):
         gofd.read_mesh(shared_path / "absent.msh", WORLD)
     with pytest.raises(ValueError, match="not a file"):
         gofd.read_mesh(shared_path, WORLD)
     path = shared_path / "m.msh"
-    save_model(path, lambda occ: occ.addBox(0, 0, 0, 1, 1, 1), 3, SubdivisionAlgorithm=2)
-    with pytest.raises(ValueError, match=r"hexahedron.*tetrahedra"):
+    prisms = {"recombine": True, "numElements": [2]}
+    save_model(
+        path, lambda occ: occ.extrude([(2, occ.addDisk(0, 0, 0, 1, 1))], 0, 0, 1, **prisms), 3
+    )
+    with pytest.raises(ValueError, match=r"prism.*tetrahedra"):
         gofd.read_mesh(path, WORLD)
 
 

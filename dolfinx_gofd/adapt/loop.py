@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_gofd.adapt.move import carry, move_vertices, require_flow_arguments
 from dolfinx_gofd.geometry.simplices import Simplices
-from dolfinx_gofd.operator import FractionalLaplacian
+from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
 from dolfinx_gofd.schemes.scheme import Source
 from dolfinx_gofd.schemes.spacing import quantile, spacing_for_points
 from dolfinx_gofd.solvers.linear import LinearProblem
@@ -117,6 +117,7 @@ def solve_adaptive(
                 op, source, u=u, preconditioner="multilevel", petsc_options=options
             ) as problem,
         ):
+            scheme_of(op).is_advice_due = False  # Adaptation is a remedy of its own.
             u = problem.solve()
             iterations = problem.solver.getIterationNumber()
         comm, cells = W.mesh.comm, _count_cells(W.mesh)

@@ -23,6 +23,7 @@ from dolfinx_gofd.schemes.scheme import Assembler, Load
 from dolfinx_gofd.schemes.zones import Lift
 from dolfinx_gofd.support.assembly import Compiler, FormWatcher, assemble_vector, create_assembler
 from dolfinx_gofd.support.expressions import is_empty
+from dolfinx_gofd.support.orders import is_zero_order
 from dolfinx_gofd.support.ownership import Owner
 from dolfinx_gofd.support.timing import timer
 from dolfinx_gofd.support.values import require_finite
@@ -78,6 +79,7 @@ class Equation(Owner):
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F.local, u))
         self.is_linear = all(side.is_linear for side in self._sides)
         self._J, self._diagonal_blocks = None, self._find_blocks(J)
+        self._is_zero_order = J is None or is_empty(J) or is_zero_order(J)
         if J is not None and not is_empty(J):
             unknown.roles.require_compatible(name, J, self.constraints.free)
             self.is_linear &= u not in J.coefficients()
@@ -149,6 +151,12 @@ class Equation(Owner):
             return old
         self._jacobian = Jacobian(self.components, couplings, local)
         return self._jacobian
+
+    def advise(self) -> None:
+        """Let the schemes speak of their accuracy, if a better one could take this equation."""
+        if self._is_zero_order and not self.components.anywhere(self.given):
+            for term in self.terms:
+                term.scheme.advise()
 
     @contextmanager
     def restored_on_failure(self) -> Iterator[None]:

@@ -8,7 +8,6 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import mesh
-from scipy.spatial import KDTree
 
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.dofs import Dofs
@@ -99,22 +98,3 @@ def _cut_facets(cells: Cells, divisions: int) -> tuple[np.ndarray, np.ndarray]:
     else:
         normals = edges[:, :, 0, ::-1] * [1, -1] if dim == 2 else np.ones_like(inward)
     return corners, -normals * np.sign((normals * inward).sum(axis=2, keepdims=True))
-
-
-def find_thinnest_feature(boundary: Boundary, reach: float) -> tuple[float, np.ndarray] | None:
-    """The width and place of the thinnest strip or gap, if one is thinner than ``reach``.
-
-    Such a feature shows as two facets that are close and face opposite ways.
-    """
-    middles = boundary.corners.mean(axis=1)
-    scaled = (middles - middles[0]) / reach
-    # With this weight, normals that are more than 10° from opposite are out of reach.
-    turned = 6 * boundary.normals
-    distances, partners = KDTree(np.hstack([scaled, turned])).query(
-        np.hstack([scaled, -turned]), distance_upper_bound=1
-    )
-    close = np.flatnonzero(np.isfinite(distances))
-    if not len(close):
-        return None
-    widths = np.linalg.norm(middles[close] - middles[partners[close]], axis=1)
-    return widths.min(), middles[close[widths.argmin()]]

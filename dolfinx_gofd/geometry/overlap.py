@@ -10,6 +10,10 @@ from dolfinx_gofd.support.parallel import errors_shared
 from dolfinx_gofd.support.values import format_point
 
 
+class FoldedCellError(ValueError):
+    """A curved cell, a quadrilateral or a hexahedron is folded over itself."""
+
+
 def refuse_overlap(place: Iterable[float] | None = None) -> NoReturn:
     """Raise the error for overlapping cells."""
     where = "" if place is None else f" near {format_point(place)}"
@@ -31,7 +35,7 @@ def require_unfolded(cells: Cells, boundary: Boundary) -> None:
             sizes = batch.determinant / batch.determinant.mean(axis=1, keepdims=True)
             if (folded := (sizes <= 0).any(axis=1)).any():
                 place = format_point(cells.in_space(batch.x[:, folded.argmax()].mean(axis=1)))
-                raise ValueError(
+                raise FoldedCellError(
                     f"A cell near {place} is folded over itself. Refine the mesh there, or use "
                     "straight simplices; in gmsh, set Mesh.HighOrderOptimize."
                 )

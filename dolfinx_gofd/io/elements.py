@@ -1,78 +1,90 @@
-"""The elements of a mesh file, and their reduction to one clean array of simplices."""
+"""The reduction of a file's elements to one clean array of cells, with tags."""
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import basix
 import numpy as np
 
 from dolfinx_gofd.geometry.cells import flatness_tolerance
-
-_DIMENSIONS = {"point": 0, "line": 1, "triangle": 2, "quadrilateral": 2}
-
-
-class Block(NamedTuple):
-    """Elements of one kind: their corners (around the edge, if quadrilaterals) and tags."""
-
-    kind: str
-    corners: np.ndarray
-    tags: np.ndarray | None
-
-    @property
-    def dim(self) -> int:
-        """The topological dimension."""
-        return _DIMENSIONS.get(self.kind, 3)
-
-
-@dataclass
-class MeshFile:
-    """What a file holds. Elements may repeat, once for each of their tags."""
-
-    x: np.ndarray
-    blocks: list[Block]
-    groups: dict[str, tuple[int, int]] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+from dolfinx_gofd.io.blocks import Block, complete, create_block, split_quadrilaterals
+from dolfinx_gofd.io.readers.contents import Contents
 
 
 class CleanMesh(NamedTuple):
-    """Used vertices, distinct simplices, and by dimension the tagged entities with their tags."""
+    """Used nodes, distinct cells, and by dimension the tagged entities with their tags."""
 
     x: np.ndarray
-    cells: np.ndarray
+    cells: Block
     tagged: dict[int, tuple[np.ndarray, np.ndarray]]
 
 
-def clean(file: MeshFile) -> CleanMesh:
-    """Reduce a file to the simplices of its highest dimension, adding to its notes."""
-    blocks = [block for block in file.blocks if len(block.corners)]
+def clean(file: Contents, keep_cells: bool) -> CleanMesh:
+    """Reduce a file to the cells of its highest dimension, adding to its notes."""
+    if any(len(n) and not 0 <= n.min() <= n.max() < len(file.x) for _, n, _ in file.blocks):
+        raise ValueError("some elements refer to nodes that it lacks. Export the mesh again.")
+    blocks = [create_block(*block, file.numbering) for block in file.blocks if len(block[1])]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
         raise ValueError("it holds no cells. Generate the mesh before saving it.")
-    if others := {b.kind for b in blocks if b.dim == 3} - {"tetrahedron"}:
-        raise ValueError(
-            f"it has {' and '.join(sorted(others))} cells. Mesh the volume with tetrahedra."
-        )
-    if count := sum(len(b.corners) for b in blocks if b.kind == "quadrilateral" and dim == 2):
-        file.notes.append(f"Split {count} quadrilaterals into triangles")
-    blocks = [_split(b, file.x) if b.kind == "quadrilateral" else b for b in blocks]
+    x = file.x.astype(np.result_type(file.x, np.float32))
+    x = np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+    tops, x = _make_alike([b for b in blocks if b.dim == dim], x, keep_cells, file.notes)
 
-    cells = np.concatenate([block.corners for block in blocks if block.dim == dim])
-    cells = cells[np.sort(_distinct(cells)[0])]
-    used, cells = np.unique(cells, return_inverse=True)
-    x, cells = file.x[used], cells.reshape(-1, dim + 1)
+    kind, degree = tops[0].kind, tops[0].degree
+    cells = Block(kind, degree, np.concatenate([block.nodes for block in tops]), None)
+    cells, x = complete(cells._replace(nodes=cells.nodes[np.sort(_distinct(cells.corners)[0])]), x)
+    used, nodes = np.unique(cells.nodes, return_inverse=True)
+    renumber = np.full(len(x), -1)
+    renumber[cells.corners] = np.searchsorted(used, cells.corners)
+    x, cells = x[used], cells._replace(nodes=nodes.reshape(cells.nodes.shape))
     _check(x, cells)
 
-    renumber = np.full(len(file.x), -1)
-    renumber[used] = np.arange(len(used))
     tagged = {}
-    for entity_dim in range(dim + 1):
-        parts = [(b.corners, b.tags) for b in blocks if b.dim == entity_dim and b.tags is not None]
+    for entity_dim, kinds in enumerate(basix.cell.subentity_types(basix.CellType[kind])):
+        parts = [
+            (b.corners, b.tags)
+            for b in (tops if entity_dim == dim else blocks)
+            if b.kind == kinds[0].name and b.tags is not None
+        ]
         if parts:
             entities, tags = map(np.concatenate, zip(*parts, strict=True))
             in_mesh = (renumber[entities] >= 0).all(axis=1)
             tagged[entity_dim] = _one_tag_each(
-                renumber[entities[in_mesh]], tags[in_mesh], file.notes
+                renumber[entities[in_mesh]], tags[in_mesh], entity_dim, file.notes
             )
     return CleanMesh(_drop_constant_axes(x, dim, file.notes), cells, tagged)
+
+
+def _make_alike(
+    blocks: list[Block], x: np.ndarray, keep_cells: bool, notes: list[str]
+) -> tuple[list[Block], np.ndarray]:
+    """Give the cells one kind and one degree, as a DOLFINx mesh must have."""
+    kinds, degrees = {b.kind for b in blocks}, {b.degree for b in blocks}
+    if blocks[0].dim == 3 and kinds not in ({"tetrahedron"}, {"hexahedron"}):
+        raise ValueError(
+            f"it has {' and '.join(sorted(kinds))} cells. Mesh the volume with tetrahedra alone, "
+            "or with hexahedra alone."
+        )
+    keeps_curves = (keep_cells or "hexahedron" in kinds) and len(degrees) == 1 and 0 not in degrees
+    if degrees != {1} and not keeps_curves:
+        remedy = "DOLFINx has no such mesh" if keep_cells else "keep_cells=True keeps them"
+        notes.append(f"Straightened the curved cells; {remedy}")
+        blocks = [block.straightened() for block in blocks]
+    if "quadrilateral" in kinds and not (keep_cells and len(kinds) == 1):
+        triangles = [block for block in blocks if block.kind == "triangle"]
+        quadrilaterals = [block for block in blocks if block.kind != "triangle"]
+        corners = np.concatenate([block.corners for block in quadrilaterals])
+        notes.append(f"Split {len(_distinct(corners)[0])} quadrilaterals into triangles")
+        # Together, so that the copies of a cell in several groups get the same new nodes.
+        whole, x = complete(
+            quadrilaterals[0]._replace(nodes=np.concatenate([b.nodes for b in quadrilaterals])), x
+        )
+        pieces = np.split(whole.nodes, np.cumsum([len(b.nodes) for b in quadrilaterals])[:-1])
+        blocks = triangles + [
+            split_quadrilaterals(b._replace(nodes=n), x)
+            for b, n in zip(quadrilaterals, pieces, strict=True)
+        ]
+    return blocks, x
 
 
 def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,31 +96,14 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[is_new], np.diff(np.flatnonzero(is_new), append=len(rows))
 
 
-def _split(block: Block, x: np.ndarray) -> Block:
-    """Cut along the shorter diagonal, unless that lies outside a concave quadrilateral."""
-    # Starting at the lowest vertex makes repeated copies of an element split alike.
-    start = block.corners.argmin(axis=1)[:, None]
-    quads = np.take_along_axis(block.corners, (start + np.arange(4)) % 4, axis=1)
-    p = x[quads]
-    turns = np.cross(p - np.roll(p, 1, axis=1), np.roll(p, -1, axis=1) - p)
-    diagonals = p[:, 2:] - p[:, :2]
-    normal = np.cross(diagonals[:, 0], diagonals[:, 1])
-    convex = np.einsum("qci,qi->qc", turns, normal) > 1e-9 * (normal**2).sum(axis=1)[:, None]
-    lengths = np.linalg.norm(diagonals, axis=2)
-    first = convex[:, 1] & convex[:, 3]
-    first &= (lengths[:, 0] <= lengths[:, 1]) | ~(convex[:, 0] & convex[:, 2])
-    quads = np.where(first[:, None], quads, np.roll(quads, 1, axis=1))
-    tags = None if block.tags is None else np.repeat(block.tags, 2)
-    return Block("triangle", quads[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3), tags)
-
-
-def _check(x: np.ndarray, cells: np.ndarray) -> None:
+def _check(x: np.ndarray, block: Block) -> None:
     """Refuse what DOLFINx would trip over on some ranks only."""
+    cells = block.corners
     if not np.isfinite(x).all():
         raise ValueError("some coordinates are not finite. Generate the mesh again.")
     if count := (np.diff(np.sort(cells, axis=1)) == 0).any(axis=1).sum():
         raise ValueError(f"{count} degenerate cell(s) repeat a vertex. Remove them, or remesh.")
-    facets = np.concatenate([np.delete(cells, i, axis=1) for i in range(cells.shape[1])])
+    facets = np.concatenate([cells[:, f] for f in basix.topology(basix.CellType[block.kind])[-2]])
     if _distinct(facets)[1].max() > 2:
         raise ValueError(
             "more than two cells share a facet, so they overlap or branch. Mesh one flat region; "
@@ -117,15 +112,18 @@ def _check(x: np.ndarray, cells: np.ndarray) -> None:
 
 
 def _one_tag_each(
-    entities: np.ndarray, tags: np.ndarray, notes: list[str]
+    entities: np.ndarray, tags: np.ndarray, dim: int, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """MeshTags hold one value an entity. The smallest group wins, as the most specific."""
+    if abs(tags).max(initial=0) > np.iinfo(np.int32).max:
+        # Legacy FEniCS marks entities without a tag by the greatest number.
+        entities, tags = (a[abs(tags) <= np.iinfo(np.int32).max] for a in (entities, tags))
     _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
     order = np.lexsort((tags, sizes[group]))
     first, counts = _distinct(entities[order])
     if shared := (counts > 1).sum():
         notes.append(
-            f"{shared} entities of dimension {entities.shape[1] - 1} are in several physical "
+            f"{shared} entities of dimension {dim} are in several physical "
             "groups; each keeps the tag of its smallest group"
         )
     return entities[order[first]], tags[order[first]].astype(np.int32)

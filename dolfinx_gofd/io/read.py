@@ -10,24 +10,25 @@ from dolfinx import default_real_type, graph, io, mesh
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from dolfinx_gofd.io.elements import CleanMesh, clean
-from dolfinx_gofd.io.msh import read_msh
-from dolfinx_gofd.io.xdmf import read_xdmf
+from dolfinx_gofd.io.formats import read_file
 from dolfinx_gofd.support.parallel import errors_shared, log
 from dolfinx_gofd.support.timing import timer
 
 _TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 
 
-def read_mesh(path: str | os.PathLike, comm: MPI.Comm) -> MeshData:
-    """Read a gmsh file (MSH 2.2 or 4.1) or DOLFINx's XDMF on the first rank. Collective.
+def read_mesh(path: str | os.PathLike, comm: MPI.Comm, *, keep_cells: bool = False) -> MeshData:
+    """Read a mesh file on the first rank, and distribute it. Collective.
 
-    The result has straight simplices: quadrilaterals are split, and curved cells keep only
-    their vertices. Coordinates that are constant over the mesh are dropped. Physical groups are
-    optional. The file is never run as a script, and the caller's gmsh session is untouched.
+    The file may be gmsh's, XDMF, VTU, VTK, Medit, Abaqus, DOLFIN XML, Triangle or TetGen, among
+    others. Coordinates that are constant over the mesh are dropped. Tags are optional. The file is
+    never run as a script, and the caller's gmsh session is untouched.
 
     Args:
         path: The file.
         comm: The ranks among which to distribute the mesh.
+        keep_cells: Whether curved cells and quadrilaterals stay as they are. By default they
+            become straight simplices. Hexahedra always stay.
 
     Returns:
         The mesh, its tags (None for a dimension without any), and the named physical groups.
@@ -42,26 +43,28 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm) -> MeshData:
         outline = None
         with errors_shared(comm):
             if comm.rank == 0:
-                whole, groups = _read(Path(path), comm)
+                whole, groups = _read(Path(path), comm, keep_cells)
                 empty = {dim: (e[:0], v[:0]) for dim, (e, v) in whole.tagged.items()}
-                outline = CleanMesh(whole.x[:0], whole.cells[:0], empty), groups
+                outline = (
+                    CleanMesh(
+                        whole.x[:0], whole.cells._replace(nodes=whole.cells.nodes[:0]), empty
+                    ),
+                    groups,
+                )
         nothing, groups = comm.bcast(outline)
         return _distribute(whole if comm.rank == 0 else nothing, groups, comm)
 
 
-def is_xdmf(path: Path) -> bool:
-    """Whether ``read_mesh`` takes the file for XDMF."""
-    return path.suffix.lower() in (".xdmf", ".xmf")
-
-
-def _read(path: Path, comm: MPI.Comm) -> tuple[CleanMesh, dict[str, tuple[int, int]]]:
+def _read(
+    path: Path, comm: MPI.Comm, keep_cells: bool
+) -> tuple[CleanMesh, dict[str, tuple[int, int]]]:
     if not path.exists():
         raise FileNotFoundError(f"There is no mesh file {path}. Check the path.")
     try:
         if not path.is_file():
-            raise ValueError("it is not a file. Name a .msh or .xdmf file.")
-        file = read_xdmf(path) if is_xdmf(path) else read_msh(path)
-        whole = clean(file)
+            raise ValueError("it is not a file. Name a mesh file.")
+        file = read_file(path)
+        whole = clean(file, keep_cells)
     except ValueError as error:
         raise ValueError(f"Cannot use {path}: {error}") from None
     for note in file.notes:
@@ -70,14 +73,16 @@ def _read(path: Path, comm: MPI.Comm) -> tuple[CleanMesh, dict[str, tuple[int, i
 
 
 def _distribute(part: CleanMesh, groups: dict[str, tuple[int, int]], comm: MPI.Comm) -> MeshData:
-    dim = part.cells.shape[1] - 1
-    cell = ("interval", "triangle", "tetrahedron")[dim - 1]
+    dim, (cell, degree, *_) = part.cells.dim, part.cells
+    variant = basix.LagrangeVariant.equispaced if degree > 2 else basix.LagrangeVariant.unset
     element = basix.ufl.element(
-        "Lagrange", cell, 1, shape=part.x.shape[1:], dtype=default_real_type
+        "Lagrange", cell, degree, variant, shape=part.x.shape[1:], dtype=default_real_type
     )
     # Ghost cells let forms have integrals over interior facets.
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    msh = mesh.create_mesh(comm, part.cells, element, part.x, partitioner)
+    msh = mesh.create_mesh(
+        comm, part.cells.nodes, element, part.x.astype(default_real_type), partitioner
+    )
     tags = dict.fromkeys(_TAG_NAMES)
     for entity_dim, (entities, values) in part.tagged.items():
         msh.topology.create_connectivity(entity_dim, dim)

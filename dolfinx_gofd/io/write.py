@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from dolfinx import fem, io
 
+from dolfinx_gofd.support.assembly import create_function
 from dolfinx_gofd.support.parallel import errors_shared
 
 
@@ -53,6 +54,12 @@ def staged(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 def write_xdmf(u: fem.Function, path: Path) -> None:
     """Write a Function and its mesh to ``path`` and the .h5 file beside it. Collective."""
     msh = u.function_space.mesh
+    # XDMF holds values at the mesh's own nodes only.
+    element = msh.ufl_domain().ufl_coordinate_element().sub_elements[0]
+    if element.degree != u.ufl_element().degree or element.degree > 2:
+        nodal = create_function(fem.functionspace(msh, element), u.name)
+        nodal.interpolate(u)
+        u = nodal
     with staged(path, msh.comm) as stand_in, io.XDMFFile(msh.comm, stand_in, "w") as file:
         file.write_mesh(msh)
         file.write_function(u)

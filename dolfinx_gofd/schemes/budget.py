@@ -7,13 +7,16 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_gofd.geometry.boundary import Boundary
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.lattice.grid import Grid, covering_grid
+from dolfinx_gofd.schemes.features import warn_of_features
 from dolfinx_gofd.support.machine import memory_per_rank
 
 
 def fit_grid(
     cells: Cells,
+    boundary: Boundary,
     bounds: tuple[np.ndarray, np.ndarray],
     spacing: float,
     distributed: bool,
@@ -23,6 +26,7 @@ def fit_grid(
 
     Args:
         cells: The mesh.
+        boundary: Its boundary. Features of it that the grid misses get a warning.
         bounds: The box's corners, within the plane of the mesh.
         spacing: The grid's spacing.
         distributed: Whether the ranks share the transforms.
@@ -52,6 +56,7 @@ def fit_grid(
             f"Use spacing={_first_fitting(spacing, (upper - lower).max(), obstacle):.2g} or "
             f"more{sharing}."
         )
+    warn_of_features(cells, boundary, spacing, lambda length: not obstacle(length))
     return covering_grid(cells.in_space((lower + upper) / 2), cells.axes, upper - lower, spacing)
 
 

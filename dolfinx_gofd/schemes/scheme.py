@@ -60,6 +60,7 @@ class Scheme(Owner, ABC):
         self.comm = self.cells.comm
         self.threads = threads_per_rank(self.comm)
         self.weight: Weight | None = None
+        self.is_advice_due = True
         collect_garbage(self.comm)
 
     # The operator
@@ -127,6 +128,9 @@ class Scheme(Owner, ABC):
     def create_spectral(self, form: ufl.Form) -> Assembler | None:
         """A form without derivatives for eigenvalue problems, or None if it is an ordinary one."""
         return None
+
+    def advise(self) -> None:
+        """Tell the user, once, if a solution with zero exterior data is likely to be poor."""
 
     def require_unmoved(self, strictly: bool) -> None:
         """Raise, or else warn, if the mesh has moved since the scheme was made."""

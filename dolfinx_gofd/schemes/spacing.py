@@ -1,4 +1,4 @@
-"""What a ``spacing`` argument stands for, and the features of a domain that it misses."""
+"""What a ``spacing`` argument stands for."""
 
 import math
 from collections.abc import Callable
@@ -7,11 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_gofd.geometry.boundary import Boundary, find_thinnest_feature
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.support.arguments import require_positive, require_same
-from dolfinx_gofd.support.parallel import warn
-from dolfinx_gofd.support.values import format_point
 
 # Spacings are a_h times a power of this, so that rounding in sums cannot tell ranks apart.
 _RUNG = 2 ** (1 / 8)
@@ -47,25 +44,3 @@ def spacing_for_points(cells: Cells, points: float) -> float:
     least = cells.least_height
     length = (cells.volume / points) ** (1 / cells.dim)
     return least * _RUNG ** math.ceil(math.log(length / least, _RUNG) - 1e-6)
-
-
-def warn_of_thin_features(cells: Cells, boundary: Boundary, spacing: float) -> None:
-    """Warn of cracks, and of strips or gaps that the grid cannot see. Collective."""
-    least = cells.least_height
-    # A grid as fine as every cell sees all that the mesh does, so only cracks matter then.
-    feature = find_thinnest_feature(boundary, spacing if spacing > least else 1e-3 * spacing)
-    if feature is None:
-        return
-    width, place = feature[0], format_point(cells.in_space(feature[1]))
-    if width < 1e-3 * least:
-        message = (
-            f"The mesh has a crack near {place}, along which u is held at its exterior value. "
-            "If the parts should be joined, merge their nodes (in gmsh: Coherence, or fragment)."
-        )
-    else:
-        message = (
-            f"The domain has a feature of width {width:.3g} near {place}, thinner than the "
-            f"grid spacing {spacing:.3g}, so the solution there is unreliable. To resolve it, "
-            f"set spacing={max(width / 3, least):.2g} or less."
-        )
-    warn(message)

@@ -20,11 +20,16 @@ from dolfinx_gofd.support.ownership import Owner, Scratch
 _LEAST_FACTOR = 1e-3
 
 
-class BlockDiagonal(Owner):
-    """Applies each component's own preconditioner. Every method is collective."""
+class BlockPreconditioner(Owner):
+    """Applies each component's own preconditioner. Every method is collective.
+
+    Where the system is not symmetric, each block sees the local terms of those before it.
+    """
 
     def __init__(self, components: Components, schemes: list[Scheme | None]) -> None:
         super().__init__()
+        self._local: PETSc.Mat | None = None
+        self.is_triangular = False
         self._blocks = [
             self._own(
                 _FractionalBlock(components, c, scheme) if scheme else _LocalBlock(components, c)
@@ -34,14 +39,18 @@ class BlockDiagonal(Owner):
 
     def update(self, jacobian: Jacobian, local: PETSc.Mat | None, constraints: Constraints) -> None:
         """Rebuild for a Jacobian, with ``local`` as its local term."""
+        self._local, self._constraints = jacobian.local, constraints
         for block in self._blocks:
             block.update(jacobian, local, constraints.free)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The preconditioner times ``x``."""
-        y = np.empty_like(x)
+        y, r = np.zeros_like(x), x
         for block in self._blocks:
-            y[block.rows] = block.apply(x[block.rows])
+            y[block.rows] = block.apply(r[block.rows])
+            if self.is_triangular and self._local and block is not self._blocks[-1]:
+                fill = self._constraints.fill
+                r = x - fill(linalg.multiply(self._local, fill(y)))
         return y
 
 

@@ -56,6 +56,7 @@ class Method(Owner, ABC):
         assign(self.u, unknown.function.x.array[: len(x)])
         unknown.remember(x, equation.rest, self.u)
         self.solution = x
+        equation.advise()
         return self.u
 
     @abstractmethod

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.jacobian import Constrained
 from dolfinx_gofd.geometry.components import Components
-from dolfinx_gofd.solvers.blocks import BlockDiagonal
+from dolfinx_gofd.solvers.blocks import BlockPreconditioner
 from dolfinx_gofd.solvers.surrogate import Surrogate, create_upwinded
 from dolfinx_gofd.support.arguments import require_choice
 from dolfinx_gofd.support.ownership import Owner, Scratch
@@ -80,13 +80,14 @@ class Preconditioning(Owner):
                 source.update(jacobian, local, constraints)
             self._fresh.add(source)
         if not isinstance(source, Surrogate):
+            source.is_triangular = not self._is_symmetric
             return None
         source.P.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
         return source.P
 
     @cached_property
-    def _blocks(self) -> BlockDiagonal:
-        return self._own(BlockDiagonal(self._matrix.jacobian.components, self._schemes))
+    def _blocks(self) -> BlockPreconditioner:
+        return self._own(BlockPreconditioner(self._matrix.jacobian.components, self._schemes))
 
     @cached_property
     def _surrogate(self) -> Surrogate:

@@ -1,5 +1,6 @@
 """The operator h^(d-2s) Iᵀ A_FD I + Fᵀ W F."""
 
+import logging
 from functools import cached_property, partial
 from typing import override
 
@@ -18,6 +19,7 @@ from dolfinx_gofd.lattice.sparse import patch_energies
 from dolfinx_gofd.multilevel.laplacian import Laplacian
 from dolfinx_gofd.multilevel.levels import Multilevel, Preconditioner
 from dolfinx_gofd.schemes.budget import fit_grid
+from dolfinx_gofd.schemes.sampled.estimate import TOLERABLE_ERROR, estimate_error
 from dolfinx_gofd.schemes.sampled.grid_forms import GridQuadrature
 from dolfinx_gofd.schemes.sampled.load import create_integrated_source, create_sampled_source
 from dolfinx_gofd.schemes.sampled.spacing import automatic_spacing
@@ -31,7 +33,7 @@ from dolfinx_gofd.schemes.sampled.thin_cells import ThinCells
 from dolfinx_gofd.schemes.sampled.transfer import Transfer, transfer_bytes
 from dolfinx_gofd.schemes.sampled.zones import SampledZones
 from dolfinx_gofd.schemes.scheme import Assembler, Load, Scheme, Source
-from dolfinx_gofd.schemes.spacing import choose_spacing, warn_of_thin_features
+from dolfinx_gofd.schemes.spacing import choose_spacing
 from dolfinx_gofd.schemes.zones import Lift, Zones
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.ownership import Scratch, require_alive
@@ -68,7 +70,9 @@ class SampledScheme(Scheme):
 
         length = choose_spacing(cells, spacing, partial(automatic_spacing, cells, kernel.s))
         bounds = cells.bounds(cells.in_plane(cells.x))
-        self.grid = fit_grid(cells, bounds, length, distributed, partial(transfer_bytes, cells))
+        self.grid = fit_grid(
+            cells, boundary, bounds, length, distributed, partial(transfer_bytes, cells)
+        )
         self.point_volume = length**cells.dim
         self.scale = length ** (cells.dim - 2 * kernel.s)
         self.transfer = self._own(Transfer(simplices, self.grid))
@@ -77,7 +81,6 @@ class SampledScheme(Scheme):
                 f"With spacing {length:.3g} no grid point lies inside the domain. "
                 'Use a smaller spacing, or "auto".'
             )
-        warn_of_thin_features(cells, boundary, length)
 
         self.thin = touches_thin_cell(simplices, length) & ~self.fixed
         self.stabilisation = self._stabilise()
@@ -158,7 +161,7 @@ class SampledScheme(Scheme):
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         require_alive(self)
         with timer("surrogate"):
-            # All points inside: with fewer the pattern is not symmetric, and PETSc's orderings hang.
+            # With fewer points the pattern is not symmetric, and then PETSc's orderings hang.
             points = np.flatnonzero(self.transfer.to_grid(np.ones(self.dofs.owned)))
             surrogate = create_truncated(
                 self.transfer, self.kernel, self.grid.shape, pattern, points
@@ -204,6 +207,19 @@ class SampledScheme(Scheme):
     @override
     def create_zones(self, margin: int) -> Zones:
         return SampledZones(self, margin)
+
+    @override
+    def advise(self) -> None:
+        if (
+            self.is_advice_due
+            and (error := estimate_error(self.dofs, self.kernel.s)) > TOLERABLE_ERROR
+        ):
+            message = (
+                f'On this mesh, scheme="linear" misses the integral of u by roughly {error:.0%}. '
+                'scheme="corrected" is far more accurate on the same mesh.'
+            )
+            log(self.comm, message, logging.WARNING)
+        self.is_advice_due = False
 
     @override
     def create_spectral(self, form: ufl.Form) -> Assembler:

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_gofd.geometry.batches import create_batches
-from dolfinx_gofd.geometry.boundary import count_divisions, gather_boundary
+from dolfinx_gofd.geometry.boundary import Boundary, count_divisions, gather_boundary
 from dolfinx_gofd.geometry.distance import BoundaryTree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
 from dolfinx_gofd.geometry.overlap import require_unfolded
@@ -26,7 +26,7 @@ from dolfinx_gofd.multilevel.smoothed import Smoothed
 from dolfinx_gofd.schemes.budget import fit_grid
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.scheme import Load, Scheme, Source
-from dolfinx_gofd.schemes.spacing import choose_spacing, warn_of_thin_features
+from dolfinx_gofd.schemes.spacing import choose_spacing
 from dolfinx_gofd.schemes.split.moments import Projection, integrate_source
 from dolfinx_gofd.schemes.split.near_form import (
     assemble_far_stand_in,
@@ -73,8 +73,7 @@ class SplitScheme(Scheme):
             require_unfolded(cells, boundary)
         length = choose_spacing(cells, spacing, partial(choose_automatically, dofs, boundary))
         self._supports, order = measure_supports(dofs), spline_order(dofs.degree)
-        self.grid = self._fit_grid(length, order)
-        warn_of_thin_features(cells, boundary, length)
+        self.grid = self._fit_grid(boundary, length, order)
         self._splitting = splitting = kernel.split(64 * max(self.grid.shape))
         self.symbol = partial(splitting.symbol, order)
         self._scale = length ** (cells.dim - 2 * kernel.s)
@@ -234,14 +233,14 @@ class SplitScheme(Scheme):
             Projection(self.dofs, assemble_moments(self.dofs, self._profile), self.fixed)
         )
 
-    def _fit_grid(self, spacing: float, order: int) -> Grid:
+    def _fit_grid(self, boundary: Boundary, spacing: float, order: int) -> Grid:
         def transfer_bytes(length: float) -> float:
             return self.comm.allreduce(spreading_bytes(self._supports, order, length), MPI.MAX)
 
         lower, upper = self.cells.bounds(np.concatenate(self.cells.extents, axis=1).T)
         margin = (order / 2 + 0.1) * spacing
         bounds = lower - margin, upper + margin
-        return fit_grid(self.cells, bounds, spacing, self.distributed, transfer_bytes)
+        return fit_grid(self.cells, boundary, bounds, spacing, self.distributed, transfer_bytes)
 
     def _solve_torsion(self, fine: Dofs) -> np.ndarray:
         laplacian = self._laplacian

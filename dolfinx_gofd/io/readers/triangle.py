@@ -1,0 +1,52 @@
+"""The .node and .ele files of Triangle and TetGen, of which meshio reads only a part."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .contents import Contents, as_text
+
+# The nodes of a curved cell, in VTK's order.
+_ORDER = {6: [0, 1, 2, 5, 3, 4], 10: [0, 1, 2, 3, 6, 7, 9, 5, 8, 4]}
+
+
+def read(path: Path) -> Contents:
+    """The mesh, with its regional attributes, and the markers of NAME.edge or NAME.face."""
+    (_, dim, *_), points = _read_table(path.with_suffix(".node"))
+    (_, size, *_), elements = _read_table(path.with_suffix(".ele"))
+    order = np.argsort(points[:, 0])
+    labels = points[order, 0]
+
+    def find(numbers: np.ndarray) -> np.ndarray:
+        places = np.searchsorted(labels, numbers)
+        return np.where(labels.take(places, mode="clip") == numbers, places, -1)
+
+    cells = find(elements[:, 1 : 1 + size])[:, _ORDER.get(size, slice(None))]
+    regions = elements[:, 1 + size] if elements.shape[1] > 1 + size else None
+    tags = None if regions is None or (regions % 1).any() else regions.astype(int)
+    contents = Contents(
+        points[order, 1 : 1 + dim], [("triangle" if dim == 2 else "tetrahedron", cells, tags)]
+    )
+    if (outline := path.with_suffix(".edge" if dim == 2 else ".face")).exists():
+        (_, has_markers, *_), facets = _read_table(outline)
+        if has_markers and len(facets):
+            markers = facets[:, 1 + (6 if size == 10 else dim)].astype(int)
+            corners = find(facets[markers != 0, 1 : 1 + dim])
+            contents.blocks.append(
+                ("line" if dim == 2 else "triangle", corners, markers[markers != 0])
+            )
+    return contents
+
+
+def _read_table(path: Path) -> tuple[list[int], np.ndarray]:
+    """The numbers of the first line, and the rows after it."""
+    if not path.is_file():
+        raise ValueError(f"{path.name} is missing, which must stay beside it")
+    lines = (
+        line.partition("#")[0].replace(", ", " ").split()
+        for line in as_text(path.read_bytes()).splitlines()
+    )
+    first, *rows = filter(None, lines)
+    if len(rows) != int(first[0]):
+        raise ValueError(f"{path.name} has {len(rows)} rows, but announces {first[0]}")
+    return [*map(int, first), 0], np.array(rows, float)
