@@ -8,6 +8,8 @@ import math
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import NoReturn
 
@@ -22,10 +24,11 @@ from dolfinx_gofd.geometry.overlap import FoldedCellError
 from dolfinx_gofd.io.formats import XDMF, identify
 from dolfinx_gofd.io.readers.xdmf import data_files
 from dolfinx_gofd.io.write import require_writable, write_xdmf
-from dolfinx_gofd.operator import SCHEMES
 from dolfinx_gofd.plotting import require_picture
+from dolfinx_gofd.schemes.choice import SCHEMES, Settings
 from dolfinx_gofd.solvers.preconditioning import PRECONDITIONERS
 from dolfinx_gofd.support.arguments import require_count, require_order
+from dolfinx_gofd.support.formulas import parse_formula
 from dolfinx_gofd.support.parallel import errors_shared, log, warn
 
 _COMM = MPI.COMM_WORLD
@@ -38,6 +41,17 @@ class _Parser(argparse.ArgumentParser):
 
 def _spacing(text: str) -> str | float:
     return text if text in ("auto", "min_height", "guaranteed") else float(text)
+
+
+def _formula(text: str) -> float | Callable:
+    try:
+        return parse_formula(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _matrix(text: str) -> list[list[float]]:
+    return [[float(entry) for entry in row.split(",")] for row in text.split(";")]
 
 
 def _parse() -> argparse.Namespace:
@@ -53,18 +67,23 @@ def _parse() -> argparse.Namespace:
         type=Path,
         help="a file from gmsh, or XDMF, VTK, Medit, Abaqus and others",
     )
-    add("-s", type=float, required=True, help="the order, between 0 and 1")
+    add(
+        "-s",
+        type=_formula,
+        required=True,
+        help="the order, between 0 and 1; or a formula, as for F",
+    )
     add(
         "--source",
         metavar="F",
-        type=float,
+        type=_formula,
         default=1.0,
-        help="the constant f (default: 1); write --source=-1e-3",
+        help="f (default: 1): a number as in --source=-1e-3, or a formula such as '1 + sin(x*y)'",
     )
     add("-o", "--output", metavar="U.xdmf", type=Path, help="write u for ParaView, with U.h5")
     add("--plot", metavar="U.png", type=Path, help="draw u; a slice in 3D")
     add("--spacing", type=_spacing, default="auto", help="auto, min_height, guaranteed or a length")
-    add("--scheme", choices=SCHEMES, default="corrected", help="default: corrected")
+    add("--scheme", choices=SCHEMES, help="default: corrected, or galerkin if s varies")
     add("--degree", type=int, help="the Lagrange degree (default: that of the mesh's cells)")
     add(
         "--fft",
@@ -77,6 +96,12 @@ def _parse() -> argparse.Namespace:
         choices=PRECONDITIONERS,
         help="default: multilevel, or icc for --scheme linear",
     )
+    add(
+        "--tempering", metavar="λ", type=float, default=0.0, help="multiply the kernel by exp(-λ r)"
+    )
+    add("--horizon", metavar="ε", type=float, help="cut the kernel off beyond ε")
+    add("--anisotropy", metavar="A", type=_matrix, help="a matrix by rows, such as '2,1;1,3'")
+    add("--regional", action="store_true", help="keep all jumps inside; f must have zero mean")
     if _COMM.rank == 0:
         return parser.parse_args()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
@@ -103,10 +128,12 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
 
 def _solve(arguments: argparse.Namespace) -> None:
-    require_order(arguments.s)
+    if not callable(arguments.s):
+        require_order(arguments.s)
+    arguments.scheme = arguments.scheme or ("galerkin" if callable(arguments.s) else "corrected")
     if arguments.degree is not None:
         require_count("--degree", arguments.degree, 1)
-    if not math.isfinite(arguments.source):
+    if not callable(arguments.source) and not math.isfinite(arguments.source):
         raise ValueError(f"--source must be finite, not {arguments.source}.")
     with errors_shared(_COMM):
         if _COMM.rank == 0:
@@ -124,7 +151,11 @@ def _solve(arguments: argparse.Namespace) -> None:
         write_xdmf(u, arguments.output)
         log(_COMM, f"Wrote {arguments.output}")
     if arguments.plot:
-        gofd.plot(problem.expression, arguments.plot, title=f"u for s = {arguments.s:g}")
+        gofd.plot(
+            problem.expression,
+            arguments.plot,
+            title="u" if callable(arguments.s) else f"u for s = {arguments.s:g}",
+        )
         log(_COMM, f"Wrote {arguments.plot}")
 
 
@@ -135,7 +166,7 @@ def _solve_on_cells(arguments: argparse.Namespace, keep_cells: bool) -> gofd.Lin
     log(_COMM, f"Mesh of {cells:,} cells and {vertices:,} vertices in {dim}D")
     start = time.perf_counter()
     V = fem.functionspace(msh, ("Lagrange", degree))
-    settings = {name: getattr(arguments, name) for name in ("spacing", "scheme", "fft")}
+    settings = {field.name: getattr(arguments, field.name) for field in fields(Settings)}
     name = arguments.preconditioner or ("icc" if arguments.scheme == "linear" else "multilevel")
     with (
         gofd.FractionalLaplacian(V, arguments.s, **settings) as op,

@@ -1,6 +1,8 @@
 """The fractional Laplacian on a Lagrange space."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -12,21 +14,17 @@ from dolfinx_gofd.forms import FractionalForm, Term
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.matrices import repeat_blocks
 from dolfinx_gofd.lattice.grid import Grid, slab_points
-from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.schemes.choice import Order, Settings, create_scheme
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.exterior import Exterior, ExteriorData, ExteriorValue, split_exterior
-from dolfinx_gofd.schemes.sampled.scheme import SampledScheme
 from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.schemes.split.scheme import SplitScheme
-from dolfinx_gofd.support.arguments import require_choice, require_order, require_same
+from dolfinx_gofd.support.arguments import require_choice
 from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
 from dolfinx_gofd.support.expressions import require_operand
 from dolfinx_gofd.support.ownership import Owner, Scratch, require_alive
 from dolfinx_gofd.support.shell import Map, create_shell
-from dolfinx_gofd.support.spaces import is_p1, require_function, require_lagrange
+from dolfinx_gofd.support.spaces import require_function, require_lagrange
 from dolfinx_gofd.support.values import require_finite
-
-SCHEMES = ("linear", "corrected", "galerkin")
 
 
 class FractionalLaplacian(Owner):
@@ -37,16 +35,23 @@ class FractionalLaplacian(Owner):
 
     Args:
         V: A continuous Lagrange space on a flat mesh: scalar, vector, or a part of a mixed space.
-        s: The order, between 0 and 1.
+        s: The order, between 0 and 1. A callable on points of shape ``(3, n)``, a Function or a
+            UFL expression gives an order that varies in space, with the values that it has now.
         spacing: The overlay grid's spacing. ``"auto"`` follows the scheme and the mesh.
             ``"min_height"`` is a_h, the least height of any cell, and ``"guaranteed"`` is
             a_h / ((d + 1) √d). A length may be given instead.
         scheme: ``"linear"`` is Huang and Shen's, for P1 on simplices. ``"galerkin"`` is the
             finite element method in the basis of ``V``. ``"corrected"`` builds the solution's
             boundary singularity in: the unknowns are then the factor v of u = ``weight`` · v.
-            By default it is ``"linear"`` for scalar P1 on simplices, and else ``"galerkin"``.
+            By default it is ``"linear"`` for scalar P1 on simplices and the plain kernel,
+            and else ``"galerkin"``.
         fft: With ``"gathered"`` each rank transforms the whole grid; with ``"distributed"``
             the ranks share the work and the memory.
+        tempering: λ, which multiplies the kernel by exp(-λ r).
+        horizon: ε, beyond which the kernel is zero.
+        anisotropy: A symmetric, positive definite matrix A, for the symbol (ξᵀ A ξ)^s.
+        regional: Whether jumps must stay within the domain. No mass then leaves it, and there is
+            neither a boundary condition nor exterior data.
 
     Raises:
         TypeError: An argument has the wrong type.
@@ -56,29 +61,26 @@ class FractionalLaplacian(Owner):
     def __init__(
         self,
         V: fem.FunctionSpace,
-        s: float,
+        s: Order,
         *,
         spacing: str | float = "auto",
         scheme: str | None = None,
         fft: str = "gathered",
+        tempering: float = 0.0,
+        horizon: float | None = None,
+        anisotropy: Any = None,
+        regional: bool = False,
     ) -> None:
         super().__init__()
         require_lagrange(V)
-        require_same(V.mesh.comm, s=s, scheme=scheme, fft=fft)
-        require_order(s)
         if np.finfo(PETSc.RealType).bits != 64:
             raise TypeError(
                 "PETSc must be built in double precision. Meshes and Functions may be float32."
             )
-        if scheme is None:
-            scheme = "linear" if is_p1(V.ufl_element()) and not V.value_shape else "galerkin"
-        require_choice("scheme", scheme, SCHEMES)
-        require_choice("fft", fft, ("gathered", "distributed"))
-        self._V, self._scheme_name = V, scheme
+        self._V, self._s = V, s
+        self._settings = Settings(spacing, scheme, fft, tempering, horizon, anisotropy, regional)
         self._components = components = Components(V.collapse()[0] if len(V.component()) else V)
-        self._scheme = inner = self._own(
-            _create_scheme(components, Kernel(float(s)), spacing, scheme, fft == "distributed")
-        )
+        self._scheme = inner = self._own(create_scheme(components.W, s, self._settings))
         self._rows = rows = [components.rows(c, inner.dofs) for c in range(len(components.spaces))]
         self._transfer: PETSc.Mat | None = None
         fixed = _each(rows, lambda _: inner.fixed, np.zeros(components.owned, bool))
@@ -89,6 +91,9 @@ class FractionalLaplacian(Owner):
                 components.owned,
                 partial(constraints.apply, partial(_each, rows, inner.product)),
                 lambda: constraints.fill(_each(rows, lambda _: inner.diagonal, 0.0 * fixed), 1),
+                None
+                if inner.is_symmetric
+                else partial(constraints.apply, partial(_each, rows, inner.product_transposed)),
             )
         )
         space = components.W
@@ -134,9 +139,9 @@ class FractionalLaplacian(Owner):
         return self._V
 
     @property
-    def s(self) -> float:
+    def s(self) -> Order:
         """The order."""
-        return self._scheme.kernel.s
+        return self._scheme.kernel.s if self._scheme.is_symmetric else self._s
 
     @property
     def grid(self) -> Grid:
@@ -216,22 +221,6 @@ class FractionalLaplacian(Owner):
         return result
 
 
-def _create_scheme(
-    components: Components, kernel: Kernel, spacing: str | float, name: str, distributed: bool
-) -> Scheme:
-    V, element = components.W, components.spaces[0].ufl_element()
-    if V.value_shape:
-        V = fem.functionspace(V.mesh, element)
-    if name != "linear":
-        return SplitScheme(V, kernel, spacing, distributed, weighted=name == "corrected")
-    if not is_p1(element):
-        raise ValueError(
-            'scheme="linear" needs P1 on simplices (intervals, triangles, tetrahedra). Use '
-            'scheme="corrected" or "galerkin", which take any degree and cell.'
-        )
-    return SampledScheme(V, kernel, spacing, distributed)
-
-
 def _each(rows: list[np.ndarray], action: Map, values: np.ndarray) -> np.ndarray:
     """A scalar space's action on each component."""
     result = np.empty_like(values)
@@ -242,11 +231,8 @@ def _each(rows: list[np.ndarray], action: Map, values: np.ndarray) -> np.ndarray
 
 def with_order(op: FractionalLaplacian, s: float) -> FractionalLaplacian:
     """An operator like ``op``, on the same grid, but of another order."""
-    scheme = scheme_of(op)
-    fft = "distributed" if scheme.distributed else "gathered"
-    return FractionalLaplacian(
-        space_of(op), s, spacing=scheme.grid.spacing, scheme=op._scheme_name, fft=fft
-    )
+    settings = replace(op._settings, spacing=scheme_of(op).grid.spacing)
+    return FractionalLaplacian(space_of(op), s, **vars(settings))
 
 
 def space_of(op: FractionalLaplacian) -> fem.FunctionSpace:

@@ -49,6 +49,7 @@ def test_solves_and_writes(folder, ranks):
     ("arguments", "cause", "ranks"),
     [
         ("disc.xdmf", "required: -s", 2),
+        ("disc.xdmf -s exit(0)", "formula may hold", 1),
         ("disc.xdmf -s 1.5", "between 0 and 1", 1),
         ("absent.msh -s 0.5 -o u.xdmf", "no mesh file", 3),
         ("disc.xdmf -s 0.5 -o disc.xdmf", "destroy the input", 1),
@@ -81,6 +82,30 @@ def test_defaults_give_the_best_answer(tmp_path, order, flags, ranks, tolerance)
         .mesh.geometry.cmaps[0]
         .degree
         == order
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "kernel"),
+    [
+        ("-s 0.5+x/5 --tempering 2 --horizon 0.5", {"tempering": 2, "horizon": 0.5}),
+        pytest.param(
+            "-s 0.5+x/5 --regional --anisotropy 2,1;1,3 --scheme linear",
+            None,
+            marks=pytest.mark.study,
+        ),
+    ],
+)
+def test_kernels_and_formulas(folder, flags, kernel):
+    result = command(folder, f"disc.xdmf --source exp(-y**2) --spacing 0.05 {flags}")
+    if kernel is None:
+        assert "variable order or anisotropy or regional" in result.stderr
+        return
+    V = meshes.p1(meshes.ball(2, 0.1))
+    op = gofd.FractionalLaplacian(V, lambda x: 0.5 + x[0] / 5, spacing=0.05, **kernel)
+    expected = gofd.LinearProblem(op, lambda x: np.exp(-(x[1] ** 2))).solve().x.array.max()
+    assert float(re.findall(r"largest .u.: (\S+)", result.stdout)[0]) == pytest.approx(
+        expected, rel=1e-5
     )
 
 

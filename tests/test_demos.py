@@ -108,3 +108,9 @@ def test_inverse(demo):
 
 def test_caputo(demo):
     assert demo("caputo", h=0.1, steps=40) < 3e-3
+
+
+def test_cahn_hilliard(demo):
+    masses, energies = demo("cahn_hilliard", h=0.08, steps=12)
+    assert np.ptp(masses) < 1e-8 and masses[0] == pytest.approx(0.1 * np.pi, rel=0.1)
+    assert (np.diff(energies) < 0).all() and energies[-1] < 0.95 * energies[0]

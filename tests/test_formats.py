@@ -1,12 +1,13 @@
 """Mesh files of other programs, made here by meshio or by hand."""
 
 import codecs
+import pickle
 
-import h5py
 import meshes
 import meshio
 import numpy as np
 import pytest
+from launch import run_python
 from meshes import WORLD
 from test_read_mesh import measure, write
 
@@ -25,6 +26,13 @@ def check(path, facets=True, cells=(3, 1)):
     assert (measure(data), measure(data, 1), measure(data, 2)) == pytest.approx((4, *cells))
     assert measure(data, 3, facets=True) == pytest.approx(4) if facets else data.facet_tags is None
     return data
+
+
+def run_apart(folder, code, **names):
+    """Run code that needs h5py, whose HDF5 cannot share a process with that of DOLFINx's wheel."""
+    (folder / "names.pickle").write_bytes(pickle.dumps(names))
+    start = "import h5py, pickle; globals().update(pickle.load(open('names.pickle', 'rb')))"
+    run_python("-c", f"{start}\n{code}", cwd=folder)
 
 
 def square(facets=True, **more):
@@ -52,8 +60,7 @@ def square(facets=True, **more):
     ],
 )
 def test_files_from_meshio(tmp_path, name, options, capfd):
-    square().write(tmp_path / name, **options)
-    capfd.readouterr()
+    run_apart(tmp_path, f"square.write({name!r}, **{options})", square=square())
     check(tmp_path / name)
     assert capfd.readouterr() == ("", "")
 
@@ -106,11 +113,9 @@ def test_triangle_and_tetgen(tmp_path):
 
 
 def test_legacy_fenics_series_with_a_checkpoint(tmp_path):
-    with h5py.File(tmp_path / "u.h5", "w") as file:
-        arrays = {"x": X, "cells": CELLS, "edges": EDGES, "u": np.ones(4), "f": EDGE_TAGS}
-        arrays["c"] = np.where(CELL_TAGS == 2, 2**64 - 1, CELL_TAGS.astype(np.uint64))
-        for name, values in arrays.items():
-            file[name] = values
+    arrays = {"x": X, "cells": CELLS, "edges": EDGES, "u": np.ones(4), "f": EDGE_TAGS}
+    arrays["c"] = np.where(CELL_TAGS == 2, 2**64 - 1, CELL_TAGS.astype(np.uint64))
+    run_apart(tmp_path, "with h5py.File('u.h5', 'w') as file: file.update(arrays)", arrays=arrays)
 
     def item(name):
         return f'<DataItem Format="HDF">u.h5:/{name}</DataItem>'

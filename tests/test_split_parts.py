@@ -23,21 +23,21 @@ CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 @pytest.mark.serial
 @pytest.mark.parametrize("s", [0.02, 0.5, 0.98])
 def test_the_two_parts_add_up_to_the_symbol(s):
-    splitting, squares = Kernel(s).split(1e4), np.geomspace(1e-6, 0.01, 9)
-    far = squares * (np.exp(-np.outer(squares, splitting.times)) @ splitting.weights)
+    splitting, squares = Kernel(s).split(1, 1e4), np.geomspace(1e-6, 0.01, 9)
+    far = squares * (np.exp(-np.outer(squares, splitting.far.times)) @ splitting.far.weights)
     np.testing.assert_allclose(far + splitting.diffusivity * squares, squares**s, rtol=1e-6)
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize("order", [4, 6])
 def test_far_stencil_holds_the_fourier_coefficients(order):
-    splitting = Kernel(0.6).split(100)
+    splitting = Kernel(0.6).split(2, 100)
     t, w = special.roots_sh_legendre(300)
     xi, w = np.pi * t**2, 2 * t * w
     squares = np.add.outer(xi**2, xi**2)
     symbol = sum(
         c * squares * np.exp(-time * squares)
-        for time, c in zip(splitting.times, splitting.weights, strict=True)
+        for time, c in zip(splitting.far.times, splitting.far.weights, strict=True)
     )
     waves = np.cos(np.outer(range(30), xi)) * w * np.sinc(xi / (2 * np.pi)) ** (-2 * order)
     np.testing.assert_allclose(
@@ -62,7 +62,9 @@ def test_layer_holds_the_near_sums(s):
 
     for z in (0.3, 2.0, 7.0):
         R = weights @ [smoothed(z, t) for t in times]
-        assert Kernel(s).layer(np.array([z]))[0] == pytest.approx(R / z**s, rel=1e-6)
+        assert Kernel(s).layer(Kernel(s).split(1, 9), np.array([z]))[0] == pytest.approx(
+            R / z**s, rel=1e-6
+        )
 
 
 @pytest.mark.serial

@@ -140,7 +140,7 @@ class _Governor:
         )
         dofs = self.scheme.dofs
         self.rows = unknown.components.rows(component, dofs)
-        self.boundary = dofs.on_boundary[: dofs.owned]
+        self.boundary = self.scheme.boundary
         self._previous: np.ndarray | None = None
         self._inverts = False
         self._is_explicit = unknown.function not in ufl.algorithms.extract_coefficients(term.term.w)
@@ -150,7 +150,7 @@ class _Governor:
     def solve(self) -> np.ndarray:
         wanted, previous, dofs = self._term.lift.values, self._previous, self.scheme.dofs
         self._previous = wanted
-        if self._is_explicit or self._is_bare:
+        if self._is_explicit or self._is_bare or not dofs.anywhere(self.boundary):
             return wanted
         if not dofs.anywhere(wanted) and self._maps_to_itself(0.0):
             return wanted

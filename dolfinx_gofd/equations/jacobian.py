@@ -23,6 +23,16 @@ class Coupling(NamedTuple):
     test: Sampling
     trial: Sampling
     tested: int
+    is_transposed: bool = False
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        """Its product with a vector. Collective."""
+        product = self.scheme.product_transposed if self.is_transposed else self.scheme.product
+        return self.test.transpose(self.scale * product(self.trial(x)))
+
+    def transposed(self) -> "Coupling":
+        """Its transpose."""
+        return self._replace(test=self.trial, trial=self.test, is_transposed=not self.is_transposed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,20 +46,16 @@ class Jacobian:
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The product."""
         y = 0 * x if self.local is None else linalg.multiply(self.local, x)
-        for scheme, scale, test, trial, _ in self.couplings:
-            y = y + test.transpose(scale * scheme.product(trial(x)))
-        return y
+        return sum((coupling.multiply(x) for coupling in self.couplings), y)
 
     def transpose(self, x: np.ndarray) -> np.ndarray:
         """The product with the transpose."""
         y = 0 * x if self.local is None else linalg.multiply(self.local, x, transpose=True)
-        for scheme, scale, test, trial, _ in self.couplings:
-            y = y + trial.transpose(scale * scheme.product(test(x)))
-        return y
+        return sum((coupling.transposed().multiply(x) for coupling in self.couplings), y)
 
     def transposed(self) -> "Jacobian":
         """The transpose, whose local matrix belongs to the caller."""
-        couplings = tuple(c._replace(test=c.trial, trial=c.test) for c in self.couplings)
+        couplings = tuple(c.transposed() for c in self.couplings)
         return Jacobian(
             self.components, couplings, self.local and self.local.transpose(PETSc.Mat())
         )

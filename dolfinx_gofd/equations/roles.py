@@ -103,7 +103,7 @@ class Roles:
             )
         if (scheme := self._only_tested[column]) and order > 1:
             dofs = scheme.dofs
-            if dofs.anywhere(free[components.rows(column, dofs)] & dofs.on_boundary[: dofs.owned]):
+            if dofs.anywhere(free[components.rows(column, dofs)] & scheme.boundary):
                 raise ValueError(
                     f"Component {column} tests a fractional term, which gives it no equation on "
                     "the boundary, but it has local diffusion. Give its boundary values in bcs."

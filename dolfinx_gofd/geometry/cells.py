@@ -20,20 +20,26 @@ class Cells:
 
     Arrays over cells hold the owned ones. Sizes are those of the straight cells.
 
+    Args:
+        msh: The mesh.
+        anisotropy: A matrix A. Coordinates within the plane are then mapped by A^(-1/2), and
+            multiplied by ``stretch``, which keeps all volumes.
+
     Attributes:
         comm: The communicator on which to create PETSc objects.
         count: How many cells this rank owns.
         geometry: A copy of the coordinates of the mesh's nodes.
         x: Vertex coordinates in double precision, shape ``(vertices, 3)``, ghosts included.
         vertices: The vertices of each cell, ghost cells included.
-        axes: An orthonormal basis, shape ``(dim, 3)``, of the line, plane or space of the mesh.
+        axes: A basis, shape ``(dim, 3)``, of the line, plane or space of the mesh. It is
+            orthonormal unless there is an anisotropy.
         centre: The centre of the mesh's bounding box.
         rounding: The machine epsilon of the mesh's own coordinates.
         heights: The least height of each cell.
         volumes: The volume of each cell.
     """
 
-    def __init__(self, msh: mesh.Mesh) -> None:
+    def __init__(self, msh: mesh.Mesh, anisotropy: np.ndarray | None = None) -> None:
         self.mesh, self.comm = msh, lasting_communicator(msh.comm)
         topology, geometry = msh.topology, msh.geometry
         self.dim: int = topology.dim
@@ -51,6 +57,13 @@ class Cells:
         self.x = geometry.x[nodes].astype(np.float64)
         self.rounding = float(np.finfo(geometry.x.dtype).eps)
         self.centre, self.axes = self._find_plane()
+        self._dual_axes, self.stretch = self.axes, 1.0
+        if anisotropy is not None:
+            axes = self.axes[:, : len(anisotropy)]
+            values, vectors = np.linalg.eigh(axes @ anisotropy @ axes.T)
+            self.stretch = float(np.exp(np.log(values).mean() / 2))
+            root = vectors * (np.sqrt(values) / self.stretch) @ vectors.T
+            self.axes, self._dual_axes = root @ self.axes, np.linalg.solve(root, self.axes)
         self.heights, self.volumes = measure_cells(
             self.in_plane(self.x), self.vertices[: self.count]
         )
@@ -132,7 +145,7 @@ class Cells:
 
     def in_plane(self, x: np.ndarray) -> np.ndarray:
         """The ``dim`` coordinates of points within the mesh's own line, plane or space."""
-        return (x - self.centre) @ self.axes.T
+        return (x - self.centre) @ self._dual_axes.T
 
     def map(self, X: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Where reference points lie in some cells, as ``[cell, point, axis]`` within the plane."""

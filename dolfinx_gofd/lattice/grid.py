@@ -14,7 +14,7 @@ class Grid:
 
     Attributes:
         origin: The first point, shape ``(3,)``.
-        axes: Orthonormal directions of the grid lines, shape ``(d, 3)``.
+        axes: Directions of the grid lines, shape ``(d, 3)``; orthonormal without anisotropy.
         spacing: Distance between neighbouring points.
         shape: Number of points along each axis.
     """

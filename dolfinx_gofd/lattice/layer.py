@@ -15,12 +15,13 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy import special
 
-from dolfinx_gofd.lattice.splitting import TIME_STEP, far_weights, near_moment
+from dolfinx_gofd.lattice.splitting import TIME_STEP, Gaussians, create_splitting, near_moment
 
 # Deeper than this many spacings the near part is plain diffusion. It blends into that from half
 # as deep.
 LAYER_DEPTH = 16.0
 _INTERVALS = 2**14
+_LOG_INTERVALS, _LOG_RANGE = 2**11, 20.0
 _DEGREE = 56
 # Later times than these exceed the square of half the depth, so power series converge quickly.
 _EARLY_TIMES = 11
@@ -35,6 +36,22 @@ def dirichlet_layer(s: float, depths: np.ndarray) -> np.ndarray:
     result[2] *= decay
     result[3] *= decay / depths
     return result
+
+
+def regional_layer(near: Gaussians, depths: np.ndarray) -> np.ndarray:
+    """The same for the regional operator, where R is built on the step z₊⁰ and B = C = 0."""
+    logs = np.log(np.clip(depths / LAYER_DEPTH, math.exp(-_LOG_RANGE), 1))
+    (R,) = _look_up(_regional_table(near), (1 + logs / _LOG_RANGE) * _LOG_INTERVALS)
+    return np.array([R, 2 * R - near.weights.sum(), 0 * R, 0 * R])
+
+
+@lru_cache(maxsize=32)
+def _regional_table(near: Gaussians) -> np.ndarray:
+    """R at depths that are evenly spaced in their logarithm."""
+    z = LAYER_DEPTH * np.exp(_LOG_RANGE * (np.arange(_LOG_INTERVALS + 2) / _LOG_INTERVALS - 1))
+    y = z[:, None] / np.sqrt(4 * near.times)
+    steps = special.erfc(-y) / 2 - y * np.exp(-np.minimum(y**2, 200)) / math.sqrt(4 * math.pi)
+    return (steps @ near.weights)[None]
 
 
 def _look_up(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
@@ -72,7 +89,8 @@ def _dirichlet_table(s: float) -> np.ndarray:
 
 def _far_sum(s: float, k: int, z: np.ndarray) -> np.ndarray:
     """Σ w_j t_j^(k/2 - 1) ∂^k exp(t_j ∂²) z₊^s over all far times."""
-    times, weights = far_weights(s, _EARLY_TIMES + 1)
+    far = create_splitting(s, _EARLY_TIMES + 1).far
+    times, weights = far.times, far.weights
     b = s - k
     factors = weights * times ** (s / 2 - 1) * math.gamma(s + 1) / 2
     y = z[:, None] / np.sqrt(4 * times[:-1])

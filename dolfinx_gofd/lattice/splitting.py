@@ -6,11 +6,11 @@ far one at t₀, so that the near symbol is α ξ² + O(ξ⁶).
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 FIRST_TIME = 0.8
 TIME_STEP = 0.4
@@ -18,46 +18,75 @@ TIME_STEP = 0.4
 _LONG_TIME = 40
 
 
-@dataclass(frozen=True, eq=False)
-class Splitting:
-    """The two parts of a symbol, for unit spacing.
+# The near part's earliest time is this many steps before t₀, and stands for all earlier ones.
+_NEAR_COUNT = 120
 
-    Attributes:
-        times: The far part's heat times.
-        weights: Their weights.
-        diffusivity: α, the near part's coefficient.
-    """
+
+@dataclass(frozen=True, eq=False)
+class Gaussians:
+    """The symbol ξ² Σ w exp(-t ξ²), for the heat ``times`` t and their ``weights`` w."""
 
     times: np.ndarray
     weights: np.ndarray
-    diffusivity: float
+
+    def evaluate(self, squares: np.ndarray) -> np.ndarray:
+        """The symbol at the given values of ξ², to about 1%."""
+        knots = np.geomspace(1e-2 / self.times[-1], 50, 600)
+        return np.interp(
+            squares, knots, knots * (np.exp(-np.outer(knots, self.times)) @ self.weights)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Splitting:
+    """The two parts of a symbol, for unit spacing."""
+
+    near: Gaussians
+    far: Gaussians
+
+    @property
+    def diffusivity(self) -> float:
+        """α, the near part's coefficient."""
+        return float(self.near.weights.sum())
 
     def far_response(self, squares: np.ndarray) -> np.ndarray:
-        """The far symbol at the given values of ξ², to about 1%."""
-        knots = np.geomspace(1e-2 / self.times[-1], 50, 600)
-        values = knots * (np.exp(-np.outer(knots, self.times)) @ self.weights)
-        return np.interp(squares, knots, values)
+        """About the far symbol, at the given values of ξ²."""
+        return self.far.evaluate(squares)
 
     def stencil(self, order: int, shape: Sequence[int]) -> np.ndarray:
         """The entries of T, for B-splines of ``order``, at non-negative offsets below ``shape``."""
-        return _sum_products(self.weights, [_factors(self.times, order, n) for n in shape])
+        return _sum_products(self.far.weights, [_factors(self.far.times, order, n) for n in shape])
 
     def symbol(self, order: int, shape: Sequence[int], first: slice) -> np.ndarray:
         """The cosine transform of those entries, at the frequencies ``first`` of the first axis."""
         if len(shape) == 1:  # A line may be too long to hold for every time at once.
-            parts = (_factors(t[None], order, shape[0])[1, 0] for t in self.times)
-            return fft.dct(sum(map(np.multiply, self.weights, parts)), type=1)[first]
-        spectra = {n: fft.dct(_factors(self.times, order, n), type=1) for n in set(shape)}
+            parts = (_factors(t[None], order, shape[0])[1, 0] for t in self.far.times)
+            return fft.dct(sum(map(np.multiply, self.far.weights, parts)), type=1)[first]
+        spectra = {n: fft.dct(_factors(self.far.times, order, n), type=1) for n in set(shape)}
         factors = [spectra[shape[0]][..., first], *(spectra[n] for n in shape[1:])]
-        return _sum_products(self.weights, factors)
+        return _sum_products(self.far.weights, factors)
 
 
-def far_weights(s: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first ``count`` far times of |ξ|^2s, and their weights."""
-    times = FIRST_TIME * np.exp(TIME_STEP * np.arange(count))
-    weights = TIME_STEP * times ** (1 - s) / math.gamma(1 - s)
-    weights[0] += weights[0] / math.expm1(TIME_STEP * (2 - s))
-    return times, weights
+def create_splitting(s: float, count: int, share: Callable | None = None) -> Splitting:
+    """Split |ξ|^2s with ``count`` far times, or the symbol whose heat kernels have a ``share``.
+
+    A symbol ∫ (1 - exp(-t ξ²)) μ(t) dt has the weights 0.4 t_j ∫ μ, taken from t_j on.
+    """
+    times = FIRST_TIME * np.exp(TIME_STEP * np.arange(-_NEAR_COUNT, count))
+    tails = times**-s
+    if share is not None:
+        nodes, parts = special.roots_sh_legendre(4)
+        steps = np.arange(-_NEAR_COUNT, count + 200)[:, None] + nodes
+        t = FIRST_TIME * np.exp(TIME_STEP * steps)
+        pieces = s * TIME_STEP * (t**-s * share(t)) @ parts
+        pieces[-1] /= -math.expm1(-s * TIME_STEP)
+        tails = pieces[::-1].cumsum()[::-1][: len(times)]
+    weights = TIME_STEP * times * tails / math.gamma(1 - s)
+    weights[0] /= -math.expm1(-TIME_STEP * (1 - s))
+    near, far = weights[: _NEAR_COUNT + 1].copy(), weights[_NEAR_COUNT:]
+    near[-1] = -(near[:-1] @ times[:_NEAR_COUNT]) / FIRST_TIME
+    far[0] -= near[-1]
+    return Splitting(Gaussians(times[: _NEAR_COUNT + 1], near), Gaussians(times[_NEAR_COUNT:], far))
 
 
 def near_moment(s: float, power: int) -> float:

@@ -19,20 +19,31 @@ _GRADED_THRESHOLD = {1: 0.0, 2: 0.1, 3: 0.0}
 
 
 class Laplacian(Owner):
-    """Stiffness and mass matrices, in which boundary vertices are decoupled. Collective.
+    """Stiffness and mass matrices. Collective.
+
+    Args:
+        dofs: The dofs of degree one.
+        holds_boundary: Whether boundary vertices are decoupled. If not, a little mass in the
+            stiffness matrix keeps it definite.
 
     Attributes:
         K: The stiffness matrix.
         M: The mass matrix.
     """
 
-    def __init__(self, dofs: Dofs) -> None:
+    def __init__(self, dofs: Dofs, holds_boundary: bool = True) -> None:
         super().__init__()
-        self.dofs = dofs
+        self.dofs, self.holds_boundary = dofs, holds_boundary
         with timer("stiffness and mass"):
             self.K, self.M = map(self._own, assemble_stiffness_and_mass(dofs))
-            for A in (self.K, self.M):
-                decouple(A, dofs.on_boundary[: dofs.owned])
+            if holds_boundary:
+                for A in (self.K, self.M):
+                    decouple(A, dofs.on_boundary[: dofs.owned])
+            else:
+                lower, upper = dofs.cells.bounds(dofs.points)
+                self.K.axpy(
+                    1 / np.sum((upper - lower) ** 2), self.M, self.K.Structure.SAME_NONZERO_PATTERN
+                )
             self.K.setOption(PETSc.Mat.Option.SPD, True)
 
         (least,), (greatest,) = dofs.cells.bounds(dofs.cells.heights[:, None])

@@ -8,6 +8,7 @@ a sum over levels, Σ P_l R_l P_lᵀ, with sparse matrices R_l.
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Protocol
 
 from petsc4py import PETSc
@@ -38,8 +39,10 @@ _LARGEST_DENSE_LEVEL = 500
 class Spectral(Protocol):
     """What a preconditioner needs to know of a discrete operator."""
 
-    def response(self, squares: np.ndarray) -> np.ndarray:
-        """Its symbol at the given values of |ξ|²."""
+    orders: np.ndarray | None
+
+    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
+        """Its symbol at values of |ξ|², and of the order if that varies."""
 
     @property
     def stand_in(self) -> PETSc.Mat:
@@ -97,9 +100,14 @@ class Multilevel(Owner):
 
     def update(self, mixture: Mixture, local: PETSc.Mat | None, done: float = 0.0) -> None:
         """Weigh the levels for new terms, beside a smoother that has ``done`` part of the work."""
+        orders = [part.orders for _, part in mixture]
 
-        def response(squares: np.ndarray) -> np.ndarray:
-            return sum((factor * part.response(squares) for factor, part in mixture), 0 * squares)
+        def response(squares: np.ndarray, is_nodal: bool = True) -> np.ndarray:
+            symbols = (
+                c * part.response(squares, s if is_nodal else None)
+                for (c, part), s in zip(mixture, orders, strict=True)
+            )
+            return sum(symbols, 0 * squares)
 
         with Scratch() as scratch:
             terms = [None] * len(self._levels)
@@ -108,7 +116,13 @@ class Multilevel(Owner):
             finer = np.array(np.inf)
             for level, term in zip(self._levels, terms, strict=True):
                 if level is self._levels[-1] and self._coarsest:
-                    level.set(self._coarsest.invert(response, term, finer))
+                    level.set(self._coarsest.invert(partial(response, is_nodal=False), term, finer))
+                    if any(s is not None for s in orders):
+                        # Its spectrum is that of the mean order, so each row needs a factor.
+                        ratios = level.energy(partial(response, is_nodal=False)) / np.maximum(
+                            level.energy(response), 1e-300
+                        )
+                        scale_matrix(level.R, ratios**0.5, ratios**0.5)
                     return
                 energy = level.energy(response) + (0 if term is None else abs(diagonal_of(term)))
                 energy = np.where(energy > 0, energy, level.mass)
@@ -118,6 +132,9 @@ class Multilevel(Owner):
                 level.weigh(np.maximum(1 - energy / level.mass / finer, _LEAST_SHARE) / energy)
                 if level is not self._levels[-1]:
                     finer = level.restrict_ratio(energy)
+                    orders[:] = [
+                        s if s is None else level.restrict_ratio(s * level.mass) for s in orders
+                    ]
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the preconditioner times ``x``."""

@@ -77,7 +77,7 @@ class _TwoLevels(Owner):
     def __init__(self, K: PETSc.Mat, dofs: Dofs, laplacian: Laplacian) -> None:
         super().__init__()
         self._K, self._laplacian = K, laplacian
-        self._P = self._own(create_prolongation(dofs, laplacian.dofs))
+        self._P = self._own(create_prolongation(dofs, laplacian))
         self._coarse, self._residual = map(self._own, self._P.createVecs())
         self._correction = self._own(self._coarse.duplicate())
 
@@ -92,8 +92,10 @@ class _TwoLevels(Owner):
         self._K.SOR(r, z, sortype=PETSc.Mat.SORType.LOCAL_BACKWARD_SWEEP)
 
 
-def create_prolongation(fine: Dofs, coarse: Dofs) -> PETSc.Mat:
-    """The interpolation of functions that vanish on the boundary, as a new matrix. Collective."""
+def create_prolongation(fine: Dofs, laplacian: Laplacian) -> PETSc.Mat:
+    """The interpolation from the Laplacian's unknowns, as a new matrix. Collective."""
+    coarse = laplacian.dofs
     P = distribute(fine.interpolation_from(coarse), fine, coarse)
-    linalg.scale_matrix(P, *(~dofs.on_boundary[: dofs.owned] for dofs in (fine, coarse)))
+    if laplacian.holds_boundary:
+        linalg.scale_matrix(P, *(~dofs.on_boundary[: dofs.owned] for dofs in (fine, coarse)))
     return P

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.schemes.zones import Lift, Zones, sampling
+from dolfinx_gofd.schemes.zones import Lift, Sampler, sampling
 from dolfinx_gofd.support.arguments import require_positive, require_same
 from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.timing import timer
@@ -47,6 +47,11 @@ class Exterior:
     """Exterior data, which may change between calls of ``lift``. Every method is collective."""
 
     def __init__(self, scheme: Scheme, data: ExteriorData) -> None:
+        if scheme.kernel.regional and any(value is not None for value in data):
+            raise ValueError(
+                "The regional operator sees nothing outside the domain, so it takes no exterior "
+                "data. Use bcs to hold a part of the boundary."
+            )
         self._scheme, self._reach = scheme, data.reach
         self._data = data = data._replace(g=0.0 if data.g is None else data.g)
         require_same(scheme.comm, exterior_reach=data.reach)
@@ -62,7 +67,7 @@ class Exterior:
                 f"not {type(data.g).__name__}: it is needed outside the mesh."
             )
         self._unit = cache(scheme.lift_one)
-        self._zones: Zones | None = None
+        self._zones: Sampler | None = None
         self._last: tuple[list[np.ndarray], Lift] | None = None
         # A number with another far value is meant to jump there, so its tail is no surprise.
         self._warned = is_scalar(data.g)

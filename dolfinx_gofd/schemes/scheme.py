@@ -18,7 +18,7 @@ from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.multilevel.levels import Preconditioner
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.weight import Weight
-from dolfinx_gofd.schemes.zones import Lift, Zones
+from dolfinx_gofd.schemes.zones import Lift, Sampler
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.machine import threads_per_rank
 from dolfinx_gofd.support.ownership import Owner, collect_garbage, require_alive
@@ -42,6 +42,8 @@ class Scheme(Owner, ABC):
         grid: The overlay grid.
         symbol: The Toeplitz matrix on the grid.
         fixed: Whether each dof takes its value from the exterior data, and is no unknown.
+        is_symmetric: Whether ``product`` is.
+        orders: If the order varies, its values at the dofs of degree one.
         follows_curves: Whether curved cells count as such, or as straight.
         weight: The factor between the unknowns and the solution, or None.
     """
@@ -51,13 +53,15 @@ class Scheme(Owner, ABC):
     symbol: Symbol
     fixed: np.ndarray
     follows_curves = True
+    is_symmetric = True
+    orders: np.ndarray | None = None
 
-    def __init__(self, V: fem.FunctionSpace, kernel: Kernel, distributed: bool) -> None:
+    def __init__(
+        self, V: fem.FunctionSpace, cells: Cells, kernel: Kernel, distributed: bool
+    ) -> None:
         super().__init__()
         self.V, self.kernel, self.distributed = V, kernel, distributed
-        with timer("mesh geometry"):
-            self.cells = Cells(V.mesh)
-        self.comm = self.cells.comm
+        self.cells, self.comm = cells, cells.comm
         self.threads = threads_per_rank(self.comm)
         self.weight: Weight | None = None
         self.is_advice_due = True
@@ -68,6 +72,15 @@ class Scheme(Owner, ABC):
     @abstractmethod
     def product(self, unknowns: np.ndarray) -> np.ndarray:
         """((-Δ)^s u, v) for each test function, where u is zero outside the domain."""
+
+    def product_transposed(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of ``product``."""
+        return self.product(values)
+
+    @property
+    def boundary(self) -> np.ndarray:
+        """Whether each dof has the value of the exterior data."""
+        return self.dofs.on_boundary[: self.dofs.owned] & (not self.kernel.regional)
 
     @property
     @abstractmethod
@@ -90,8 +103,8 @@ class Scheme(Owner, ABC):
     def image(self, values: np.ndarray, lift: Lift) -> np.ndarray:
         """The nodal values of (-Δ)^s u, given those of u and its exterior data."""
 
-    def response(self, squares: np.ndarray) -> np.ndarray:
-        """The discrete operator's symbol at the given values of |ξ|²."""
+    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
+        """The discrete operator's symbol at values of |ξ|², and of the order if that varies."""
         return self.kernel.response(squares)
 
     @property
@@ -118,7 +131,7 @@ class Scheme(Owner, ABC):
         """(f, v), or None if that is an ordinary form. Beside a form, f is integrated like it."""
 
     @abstractmethod
-    def create_zones(self, margin: int) -> Zones:
+    def create_zones(self, margin: int) -> Sampler:
         """The sampler of exterior data out to ``margin`` grid points beyond the grid."""
 
     @abstractmethod

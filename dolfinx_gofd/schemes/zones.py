@@ -9,7 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -55,6 +55,18 @@ def sampling(comm: MPI.Comm) -> Iterator[None]:
         yield
 
 
+class Sampler(Protocol):
+    """What turns exterior data into a lift, for a reach of ``margin`` grid points."""
+
+    margin: int
+
+    def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
+        """All the values of the data that matter."""
+
+    def lift(self, samples: list[np.ndarray]) -> tuple[Lift, float]:
+        """Their contribution, and the relative error in u that the tail may cause."""
+
+
 class Zones(ABC):
     """The zones for one reach, of ``margin`` grid points. Every method is collective.
 
@@ -68,7 +80,7 @@ class Zones(ABC):
         self.margin, self._inside = margin, inside
         self._comm, self._kernel, self._inner = comm, kernel, inner = (
             scheme.comm,
-            scheme.kernel,
+            scheme.kernel.in_units(scheme.grid.spacing),
             scheme.grid,
         )
         self._grid = grid = padded_grid(inner, margin)
@@ -114,9 +126,10 @@ class Zones(ABC):
         """The data's contribution, and the relative error in u that the tail may cause."""
         comm, shape = self._comm, self._inner.shape
         ring, tails, near = samples[0], samples[1:3], samples[3:]
-        self._refuse_divergence(tails[0], ring)
+        if self._kernel.has_heavy_tail:
+            self._refuse_divergence(tails[0], ring)
         weights, planes = self._rules[0].far_weights, slab_planes(shape, comm)
-        base = comm.allreduce(weights @ tails[0]) / comm.allreduce(weights.sum())
+        base = comm.allreduce(weights @ tails[0]) / (comm.allreduce(weights.sum()) or 1)
         tail, other = (
             rule.interpolate(comm.allreduce(rule.integrate(values - base)), planes)
             for rule, values in zip(self._rules, tails, strict=True)

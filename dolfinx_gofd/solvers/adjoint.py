@@ -114,10 +114,13 @@ class Adjoint:
         return slopes if slopes.shape else slopes.item()
 
     def _by_order(self, op: FractionalLaplacian) -> float:
-        old, step = self._equation, min(10 * self._step, op.s / 2, (1 - op.s) / 2)
+        if not scheme_of(op).is_symmetric:
+            raise ValueError("An operator of variable order cannot be a control.")
+        old, s = self._equation, scheme_of(op).kernel.s
+        step = min(10 * self._step, s / 2, (1 - s) / 2)
         values = []
         for sign in (1, -1):
-            with with_order(op, op.s + sign * step) as other:
+            with with_order(op, s + sign * step) as other:
                 F, J = (_exchange(form, op, other) for form in (old.F, self._J))
                 with Equation(
                     F, old.unknown.function, bcs=old.conditions.bcs, compiler=old.compiler

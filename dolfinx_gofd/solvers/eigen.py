@@ -67,7 +67,7 @@ class EigenProblem(Owner):
         self._pencil = pencil = self._own(Pencil(op, a, m, preconditioner, options))
         dofs = scheme_of(op).dofs
         # Each eigenfunction is returned as nodal values, which vanish on the boundary.
-        inner = dofs.comm.allreduce(int((~dofs.on_boundary[: dofs.owned]).sum()))
+        inner = dofs.comm.allreduce(int((~scheme_of(op).boundary).sum()))
         if k > (inner := inner * len(pencil.components.spaces)):
             raise ValueError(
                 f"k = {k}, but the space has {inner} dofs at interior vertices and other inner "

@@ -95,6 +95,7 @@ class OneStep(Method):
             # The given values stay out of the solve, where they would distort its norms.
             b = equation.constraints.fill(-equation.residual())
         require_finite(equation.comm, "The right-hand side", b)
+        self.system.nullspace.require_solvable(b)
         self.b.array[:] = b + equation.given
         with timer("Krylov solve"):
             return self.system.solve(

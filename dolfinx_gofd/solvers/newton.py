@@ -12,6 +12,7 @@ from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.solvers.bounds import Bounds
 from dolfinx_gofd.solvers.convergence import ConvergenceError, describe_failure, reason_name
 from dolfinx_gofd.solvers.methods import Method
+from dolfinx_gofd.solvers.nullspace import NullSpace
 from dolfinx_gofd.solvers.system import System
 from dolfinx_gofd.support.linalg import create_vector
 from dolfinx_gofd.support.options import ScopedOptions
@@ -66,6 +67,7 @@ class Newton(Method):
         with options.active(), explained():
             snes.setFromOptions()
         self._limits: list[np.ndarray] = []
+        self._nullspace: NullSpace | None = None
 
     def _find(self, start: np.ndarray) -> np.ndarray:
         snes, krylov = self.solver, self.system.krylov
@@ -113,6 +115,10 @@ class Newton(Method):
             raise ConvergenceError(describe_failure(system.krylov.ksp))
         snes.setJacobian(self._callbacks[1], system.A, system.update(jacobian))
         system.krylov.choose_norm()
+        # Where a nonlinear term's derivative vanishes, the next step may be regular again.
+        self._nullspace = system.nullspace if equation.is_linear and not self._limits else None
+        if self._nullspace:
+            self._nullspace.require_solvable(-equation.residual())
         # A first guess may be exact to rounding, and then no step can reduce the residual.
         terms = math.sqrt(equation.comm.allreduce(np.sum(abs(system.scales.weights * start) ** 2)))
         own = snes.atol
@@ -125,7 +131,7 @@ class Newton(Method):
             snes.atol = own
         result = x.array_r.copy()
         x.destroy()
-        return result
+        return self._nullspace.centre(result) if self._nullspace else result
 
     def _polish(self, x: np.ndarray) -> np.ndarray:
         """Take full steps until the lighter rows are solved too, which SNES's norm does not see."""
@@ -164,6 +170,7 @@ class Newton(Method):
     def _residual(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
         self._set(x.array_r)
         values = self.equation.constraints.fill(self.equation.residual(), x.array_r)
+        values = self._nullspace.balance(values) if self._nullspace else values
         if self._first_residual is None:
             self._first_residual = values
         r.array[:] = values
@@ -200,6 +207,11 @@ class Newton(Method):
     def _describe_failure(self) -> str:
         reason = self.solver.getConvergedReason()
         if reason == _Reason.DIVERGED_LINEAR_SOLVE:
+            if self.system.nullspace:
+                return (
+                    "Newton's method did not converge: at this u, nothing fixes the constant that "
+                    "the regional operator annihilates. Start from another guess."
+                )
             return describe_failure(self.system.krylov.ksp)
         return (
             f"Newton's method did not converge: {reason_name(_Reason, reason)} after "

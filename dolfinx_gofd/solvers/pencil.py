@@ -108,10 +108,8 @@ class Pencil(Owner):
         if local is not None:
             self._held = self._own(local, replacing=self._held)
 
-        self._scale, grid = masses**-0.5, self._scheme.grid
+        self._scale, self._unit = masses**-0.5, self._estimate_unit(masses)
         linalg.scale_matrix(self.B, self._scale, self._scale)
-        lowest = self._scheme.response(np.array((grid.spacing * max(grid.shape)) ** -2))
-        self._unit = float(lowest)
         self._root[:] = self._scale / np.sqrt(self._unit)
         self._inverse_root[:] = 1 / self._root
         self.A.stateIncrease()
@@ -181,7 +179,10 @@ class Pencil(Owner):
 
     def _require_symmetric(self, part: Jacobian) -> None:
         if not classify(part, self._free).symmetric:
-            raise ValueError("EigenProblem needs a real, symmetric form a. Remove its other terms.")
+            raise ValueError(
+                "EigenProblem needs a real, symmetric form a, and an order that does not "
+                "vary. Remove the other terms."
+            )
 
     def _assemble_local(self, M: PETSc.Mat, masses: np.ndarray) -> tuple[PETSc.Mat | None, float]:
         """The local part of a, plus a multiple of the mass; and that multiple."""
@@ -198,7 +199,18 @@ class Pencil(Owner):
                 linalg.add_matrix(part, 1, local)
                 local.destroy()
             local = part
+        if self._scheme.kernel.regional:  # A relative tolerance cannot be met at zero.
+            lift = self._estimate_unit(masses)
+            local = local or linalg.create_diagonal(self.components.comm, np.zeros(len(self._free)))
+            linalg.add_matrix(local, lift, M)
+            shift += lift
         return local, shift
+
+    def _estimate_unit(self, masses: np.ndarray) -> float:
+        """The size of the low eigenvalues."""
+        scheme, total = self._scheme, self.components.comm.allreduce(masses.sum())
+        length = scheme.grid.spacing * max(scheme.grid.shape)
+        return float(scheme.response(np.array(length**-2))) * scheme.cells.volume / total
 
 
 def _on_free(

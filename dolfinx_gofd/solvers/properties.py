@@ -41,7 +41,7 @@ def _classify_coupling(
     factor = (overlap / square).real if square else 0.0
     rounding = 500 * epsilon * jacobian.components.largest(trial)
     symmetric = (abs(trial - factor * test.real) <= rounding).all()
-    return Properties(symmetric, factor >= 0)
+    return Properties(symmetric and coupling.scheme.is_symmetric, factor >= 0)
 
 
 def _classify_local(

@@ -1,7 +1,5 @@
 """The choice and the supervision of SLEPc's eigensolver."""
 
-from typing import TYPE_CHECKING
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,9 +10,6 @@ from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner, Scratch
 from dolfinx_gofd.support.recovery import explained
 from dolfinx_gofd.support.shell import make_shell_preconditioner
-
-if TYPE_CHECKING:
-    pass
 
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")
 # The shift stays this share away from the target, which may be an eigenvalue itself.

@@ -9,6 +9,7 @@ from dolfinx_gofd.equations.jacobian import Constrained, Jacobian
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.solvers.convergence import ConvergenceError, describe_failure
 from dolfinx_gofd.solvers.krylov import Krylov
+from dolfinx_gofd.solvers.nullspace import NullSpace
 from dolfinx_gofd.solvers.preconditioning import Preconditioning
 from dolfinx_gofd.solvers.properties import Properties, classify
 from dolfinx_gofd.solvers.scales import Scales
@@ -52,12 +53,21 @@ class System(Owner):
         self.krylov = Krylov(ksp, options, self.preconditioning)
         self._properties = Properties(symmetric=True, positive=True)
         self._scales: Scales | None = None
+        self._nullspace: NullSpace | None = None
+        self._schemes = equation.unknown.roles.schemes
 
     @property
     def scales(self) -> Scales:
         """The classes of the matrix's rows."""
         self._scales = self._scales or Scales(self.matrix)
         return self._scales
+
+    @property
+    def nullspace(self) -> NullSpace:
+        """The constants that the matrix annihilates."""
+        if self._nullspace is None:
+            self._nullspace = NullSpace(self.matrix, self._schemes, self.scales.weights)
+        return self._nullspace
 
     def update(
         self, jacobian: Jacobian, held: np.ndarray | bool = False, spoilt: bool = False
@@ -82,7 +92,8 @@ class System(Owner):
             or jacobian is not matrix.jacobian
             or jacobian.components.anywhere(free != matrix.constraints.free)
         ):
-            matrix.jacobian, matrix.constraints, self._scales = jacobian, Constraints(~free), None
+            matrix.jacobian, matrix.constraints = jacobian, Constraints(~free)
+            self._scales = self._nullspace = None
             self.preconditioning.expire(self._properties.symmetric)
             restore_shell(self.A)
         self.krylov.configure(all(self._properties) and not spoilt)
@@ -96,7 +107,13 @@ class System(Owner):
         ksp.setOperators(self.A, P)
 
     def solve(self, b: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """Solve until every class of rows is solved, or raise ConvergenceError."""
+        """Solve until every class of rows is solved, or raise ConvergenceError.
+
+        If the matrix annihilates constants, both vectors are taken without their means.
+        """
+        return self.nullspace.centre(self._solve(self.nullspace.balance(b), guess))
+
+    def _solve(self, b: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         krylov, ksp, layout = self.krylov, self.krylov.ksp, self.matrix.jacobian.components
         if guess is not None and layout.largest(
             b - self.matrix.apply(guess)
@@ -112,7 +129,7 @@ class System(Owner):
                 return x
             if ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_ITS:
                 raise ConvergenceError(describe_failure(ksp))
-            x += krylov.solve(rows * r, None)
+            x += krylov.solve(self.nullspace.balance(rows * r), None)
         raise ConvergenceError(
             f"The linear solver ({ksp.getType()}) did not converge in all rows, whose scales "
             "differ too much. Hold values by bcs instead of a penalty, or rescale the equations."

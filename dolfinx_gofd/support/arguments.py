@@ -22,7 +22,7 @@ def require_same(comm: MPI.Comm, **arguments: object) -> None:
             )
 
 
-def require_order(s: float) -> None:
+def require_order(s: object) -> None:
     """Raise unless ``s`` is a number strictly between 0 and 1."""
     if isinstance(s, bool) or not isinstance(s, numbers.Real):
         raise TypeError(f"s must be a real number between 0 and 1, not {s!r}.")

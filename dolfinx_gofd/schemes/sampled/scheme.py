@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.geometry.boundary import gather_boundary
+from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.lattice.grid import slab_points
 from dolfinx_gofd.lattice.kernels import Kernel
@@ -38,7 +39,6 @@ from dolfinx_gofd.schemes.zones import Lift, Zones
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.ownership import Scratch, require_alive
 from dolfinx_gofd.support.parallel import log
-from dolfinx_gofd.support.spaces import require_p1
 from dolfinx_gofd.support.timing import timer
 
 
@@ -56,11 +56,15 @@ class SampledScheme(Scheme):
     follows_curves = False
 
     def __init__(
-        self, V: fem.FunctionSpace, kernel: Kernel, spacing: str | float, distributed: bool
+        self,
+        V: fem.FunctionSpace,
+        cells: Cells,
+        kernel: Kernel,
+        spacing: str | float,
+        distributed: bool,
     ) -> None:
-        require_p1(V)
-        super().__init__(V, kernel, distributed)
-        cells, self.symbol = self.cells, kernel.lattice_symbol
+        super().__init__(V, cells, kernel, distributed)
+        self.symbol = kernel.lattice_symbol
         with timer("mesh geometry"):
             self.dofs = simplices = Simplices(V, cells)
             boundary = gather_boundary(cells)

@@ -7,6 +7,8 @@ Within the layer along the boundary, with g = ∇u - s u ν / δ and ν = ∇δ,
 Deeper down it is α |∇u|².
 """
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -14,7 +16,6 @@ import numpy as np
 from dolfinx_gofd.geometry.batches import Batch
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion
-from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.lattice.layer import LAYER_DEPTH
 from dolfinx_gofd.multilevel.levels import Response
 from dolfinx_gofd.schemes.split.profile import Profile
@@ -24,9 +25,9 @@ _TINY = 1e-30
 
 
 def assemble_near_form(
-    dofs: Dofs, profile: Profile, kernel: Kernel, spacing: float, diffusivity: float
+    dofs: Dofs, profile: Profile, layer: Callable, spacing: float, diffusivity: float
 ) -> PETSc.Mat:
-    """The near part over h^(2-2s), for basis functions that vanish on the boundary."""
+    """The near part over h^(2-2s), given its coefficients as a function of the depth."""
     matrices, s, cells = MatrixSum(dofs), profile.s, dofs.cells
     shallowest = profile.depths[profile.dofs.of_cells].min(axis=1, initial=np.inf)
     in_layer = shallowest - cells.diameters / (2 * profile.dofs.degree) < LAYER_DEPTH * spacing
@@ -39,7 +40,7 @@ def assemble_near_form(
         density, tilt = _weigh(batch, profile)
         depth = batch.evaluate(profile.dofs, profile.depths, gradient=True)
         nu, z = depth[1:] / spacing, np.maximum(depth[0] / spacing, _TINY)
-        tangential, normal, B, C = density * kernel.layer(z)
+        tangential, normal, B, C = density * layer(z)
         tilt = tilt - s * nu / z
         raised = _apply(batch.metric, nu)
         square = np.maximum(_dot(raised, nu), _TINY / spacing**2)

@@ -86,7 +86,7 @@ class Profile:
         dofs: Their space.
         depths: The ghosted values of δ.
         rho: Those of ρ, or None if the basis has no weight.
-        s: The weight's power.
+        s: The power of δ with which solutions rise from the boundary. It is 0 if they need not.
     """
 
     dofs: Dofs
@@ -107,5 +107,5 @@ class Profile:
         self, degrees: np.ndarray | int, power: float, most_points: int = 2**15
     ) -> Iterator[Batch]:
         """A quadrature for δ^power times a smooth function, over the cells that have a basis."""
-        degrees = np.where(hollow_cells(self.dofs), -1, degrees)
+        degrees = np.where(hollow_cells(self.dofs) & (self.s > 0), -1, degrees)
         return create_batches(self.dofs.cells, degrees, self.dofs.contacts, power, most_points)

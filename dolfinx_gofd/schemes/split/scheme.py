@@ -1,6 +1,8 @@
 """The operator h^(-d-2s) Sᵀ T S + N."""
 
+import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import override
 
@@ -12,8 +14,10 @@ from dolfinx import fem
 
 from dolfinx_gofd.geometry.batches import create_batches
 from dolfinx_gofd.geometry.boundary import Boundary, count_divisions, gather_boundary
+from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.distance import BoundaryTree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
+from dolfinx_gofd.geometry.matrices import MatrixSum
 from dolfinx_gofd.geometry.overlap import require_unfolded
 from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.lattice.kernels import Kernel
@@ -35,7 +39,7 @@ from dolfinx_gofd.schemes.split.near_form import (
     assemble_near_form,
 )
 from dolfinx_gofd.schemes.split.profile import Profile, choose_dofs, compute_depths, make_positive
-from dolfinx_gofd.schemes.split.spacing import choose_automatically
+from dolfinx_gofd.schemes.split.spacing import choose_automatically, require_resolved
 from dolfinx_gofd.schemes.split.spreading import (
     Spreading,
     measure_supports,
@@ -48,8 +52,9 @@ from dolfinx_gofd.schemes.weight import Weight
 from dolfinx_gofd.schemes.zones import Lift, Zones
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.linalg import by_parts
-from dolfinx_gofd.support.ownership import Scratch, require_alive
+from dolfinx_gofd.support.ownership import Owner, Scratch, require_alive
 from dolfinx_gofd.support.parallel import log
+from dolfinx_gofd.support.shell import Map
 from dolfinx_gofd.support.timing import timer
 from dolfinx_gofd.support.values import is_callback, is_scalar, scalar_value
 
@@ -60,34 +65,33 @@ class SplitScheme(Scheme):
     def __init__(
         self,
         V: fem.FunctionSpace,
+        cells: Cells,
         kernel: Kernel,
         spacing: str | float,
         distributed: bool,
         weighted: bool,
     ) -> None:
-        super().__init__(V, kernel, distributed)
-        cells = self.cells
+        super().__init__(V, cells, kernel, distributed)
         with timer("mesh geometry"):
             self.dofs = dofs = Dofs(V, cells)
             boundary = gather_boundary(cells)
             require_unfolded(cells, boundary)
-        length = choose_spacing(cells, spacing, partial(choose_automatically, dofs, boundary))
+        length = choose_spacing(
+            cells, spacing, partial(choose_automatically, dofs, boundary, kernel)
+        )
+        require_resolved(kernel, length, cells.stretch)
         self._supports, order = measure_supports(dofs), spline_order(dofs.degree)
         self.grid = self._fit_grid(boundary, length, order)
-        self._splitting = splitting = kernel.split(64 * max(self.grid.shape))
-        self.symbol = partial(splitting.symbol, order)
-        self._scale = length ** (cells.dim - 2 * kernel.s)
-        self._diffusivity = splitting.diffusivity * length ** (2 - 2 * kernel.s)
 
         with timer("depth"):
-            fine, divisions = choose_dofs(dofs, weighted), count_divisions(cells)
+            fine, divisions = choose_dofs(dofs, weighted or kernel.regional), count_divisions(cells)
             self.tree = BoundaryTree(
                 gather_boundary(cells, divisions) if divisions > 1 else boundary
             )
             largest = dofs.largest(cells.diameters) * cells.dim**0.5
             depths = compute_depths(fine, self.tree, LAYER_DEPTH * length + 2 * largest)
-        self.fixed, rho = dofs.on_boundary[: dofs.owned], None
-        if weighted:
+        self.fixed, rho = self.boundary, None
+        if weighted and not kernel.regional:
             rho = self._solve_torsion(fine)
             self.weight = Weight(dofs, fine, rho, kernel.s)
             self.fixed = self.weight.typical == 0
@@ -96,22 +100,30 @@ class SplitScheme(Scheme):
                 "All dofs lie on the boundary, so there are no unknowns. Refine the mesh, raise "
                 'the degree, or use scheme="corrected".'
             )
-        self._profile = Profile(fine, depths, rho, kernel.s)
-        self._spreading = self._spread(self._profile)
-        with timer("near form"):
-            near = assemble_near_form(dofs, self._profile, kernel, length, splitting.diffusivity)
-            near.scale(length ** (2 - 2 * kernel.s))
-            self._near = self._own(Constraints(self.fixed).restrict(near))
+        self.profile = Profile(fine, depths, rho, kernel.profile)
+        self._spreading = self._spread(self.profile)
+        self._take_kernel()
         log(
             self.comm,
             f"Grid of {' × '.join(map(str, self.grid.shape))} points with spacing {length:.4g} "
             f"(spacing={spacing!r}, least cell height {cells.least_height:.4g})",
         )
 
+    def with_order(self, s: float) -> "SplitScheme":
+        """A scheme for another order. It shares what it can, and must not outlive this one."""
+        other = copy.copy(self)
+        Owner.__init__(other)
+        for name in ("_convolution", "diagonal", "stand_in"):
+            vars(other).pop(name, None)
+        other.kernel = replace(self.kernel, s=s, strength=self.cells.stretch ** (2 * s))
+        other.profile = replace(self.profile, s=other.kernel.profile)
+        other._take_kernel()
+        return other
+
     @override
     def product(self, unknowns: np.ndarray) -> np.ndarray:
         require_alive(self)
-        return by_parts(self._far_product, unknowns) + linalg.multiply(self._near, unknowns)
+        return by_parts(self._far_product, unknowns) + linalg.multiply(self._local, unknowns)
 
     @cached_property
     @override
@@ -121,10 +133,10 @@ class SplitScheme(Scheme):
             starts, points, values = scratch(self._spreading.assemble_transpose()).getValuesCSR()
         stencil = partial(self._splitting.stencil, spline_order(self.dofs.degree))
         far = patch_energies(stencil, self.grid.shape, starts, points, values.real.copy())
-        return self._scale * far + linalg.diagonal_of(self._near).real
+        return self._scale * far + linalg.diagonal_of(self._local).real
 
     @override
-    def response(self, squares: np.ndarray) -> np.ndarray:
+    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
         h = self.grid.spacing
         far = self._splitting.far_response(squares * h**2) * (self._scale / h**self.cells.dim)
         return far + self._diffusivity * squares
@@ -134,19 +146,19 @@ class SplitScheme(Scheme):
         require_alive(self)
         with timer("surrogate"):
             matrix = assemble_far_stand_in(
-                self.dofs, self._profile, self.response, self._diffusivity
+                self.dofs, self.profile, self.response, self._diffusivity
             )
             matrix.axpy(1, self._near, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return matrix
 
     @override
     def create_multilevel(self) -> Preconditioner:
-        P = create_prolongation(self.dofs, self._laplacian.dofs)
+        P = create_prolongation(self.dofs, self.laplacian)
         if self.weight:
             linalg.scale_matrix(P, 1 / self.weight.probe, None)
         return Smoothed(
             P,
-            Multilevel(self._laplacian, self.kernel),
+            Multilevel(self.laplacian, self.kernel),
             steps=self.dofs.degree,
         )
 
@@ -158,17 +170,19 @@ class SplitScheme(Scheme):
         return S
 
     @override
-    def image(self, values: np.ndarray, lift: Lift) -> np.ndarray:
+    def image(self, values: np.ndarray, lift: Lift, product: Map | None = None) -> np.ndarray:
         dofs, unknowns = self.dofs, values - lift.values
         size = max(dofs.largest(values), dofs.largest(lift.values))
-        if dofs.largest(unknowns[dofs.on_boundary[: dofs.owned]]) > 1e-3 * size:
+        if dofs.largest(unknowns[self.boundary]) > 1e-3 * size:
             raise ValueError(
                 "u must equal its exterior data, by default zero, on the boundary: this scheme "
                 'cannot differentiate across a jump. Pass exterior=, or use scheme="linear".'
             )
         if self.weight:
             unknowns = self.weight.find_factor(values, lift.values)
-        return self._projection.solve(self.product(~self.fixed * unknowns) + lift.action)
+        return self._projection.solve(
+            (product or self.product)(~self.fixed * unknowns) + lift.action
+        )
 
     @override
     def create_source(self, f: Source, beside_form: bool) -> Load | None:
@@ -176,7 +190,7 @@ class SplitScheme(Scheme):
             ones = np.ones(len(slab_points(self.grid.shape, self.comm)))
             unit = self._spreading.from_grid(ones) * self.grid.spacing**self.cells.dim
             return lambda: scalar_value(self.comm, "f", f) * unit
-        return partial(integrate_source, self.dofs, self._profile, f) if is_callback(f) else None
+        return partial(integrate_source, self.dofs, self.profile, f) if is_callback(f) else None
 
     @override
     def create_zones(self, margin: int) -> Zones:
@@ -210,7 +224,7 @@ class SplitScheme(Scheme):
     @cached_property
     def poisson(self) -> Poisson:
         """The solver for Poisson's equation in the scheme's space."""
-        return self._own(Poisson(self.dofs, self._laplacian))
+        return self._own(Poisson(self.dofs, self.laplacian))
 
     @override
     def destroy(self) -> None:
@@ -219,19 +233,52 @@ class SplitScheme(Scheme):
             vars(self).pop(name, None)
 
     @cached_property
-    def _laplacian(self) -> Laplacian:
-        dofs = self.dofs
-        return self._own(Laplacian(dofs if dofs.degree == 1 else create_dofs(self.cells, 1)))
+    def laplacian(self) -> Laplacian:
+        """The Laplacian of degree one on the mesh."""
+        dofs = self.dofs if self.dofs.degree == 1 else create_dofs(self.cells, 1)
+        return self._own(Laplacian(dofs, holds_boundary=not self.kernel.regional))
 
     @cached_property
     def _fluxes(self) -> PETSc.Mat:
-        return self._own(assemble_fluxes(self.dofs, self._profile))
+        return self._own(assemble_fluxes(self.dofs, self.profile))
 
     @cached_property
     def _projection(self) -> Projection:
         return self._own(
-            Projection(self.dofs, assemble_moments(self.dofs, self._profile), self.fixed)
+            Projection(self.dofs, assemble_moments(self.dofs, self.profile), self.fixed)
         )
+
+    def _take_kernel(self) -> None:
+        """Split the kernel, and assemble its local part."""
+        kernel, h, dim = self.kernel, self.grid.spacing, self.cells.dim
+        self._splitting = splitting = kernel.in_units(h).split(dim, 64 * max(self.grid.shape))
+        self.symbol = partial(splitting.symbol, spline_order(self.dofs.degree))
+        self._scale = kernel.strength * h ** (dim - 2 * kernel.s)
+        self._diffusivity = splitting.diffusivity * self._scale * h ** (2 - dim)
+        with timer("near form"):
+            layer = partial(kernel.layer, splitting)
+            near = assemble_near_form(self.dofs, self.profile, layer, h, splitting.diffusivity)
+            near.scale(self._scale * h ** (2 - dim))
+            self._local = self._near = self._own(Constraints(self.fixed).restrict(near))
+            if kernel.regional:
+                self._local = self._own(self._assemble_escape())
+                self._local.aypx(
+                    -self._scale / h**dim, near, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+                )
+
+    def _assemble_escape(self) -> PETSc.Mat:
+        """∫ u v F, where F is the rate of the far jumps that leave the domain.
+
+        With the rule that gave S, the difference annihilates constants to rounding.
+        """
+        dofs, matrix = self.dofs, MatrixSum(self.dofs)
+        rates = self._spreading.create_spline(
+            self.convolve(self._spreading.to_grid(np.ones(dofs.owned)))
+        )
+        degrees = resolving_degrees(dofs, self.grid.spacing)
+        for batch in create_batches(self.cells, degrees, most_points=matrix.most_points):
+            matrix.add(batch, {(0, 0): batch.measure * rates(batch.x)})
+        return matrix.assemble()
 
     def _fit_grid(self, boundary: Boundary, spacing: float, order: int) -> Grid:
         def transfer_bytes(length: float) -> float:
@@ -243,7 +290,7 @@ class SplitScheme(Scheme):
         return fit_grid(self.cells, boundary, bounds, spacing, self.distributed, transfer_bytes)
 
     def _solve_torsion(self, fine: Dofs) -> np.ndarray:
-        laplacian = self._laplacian
+        laplacian = self.laplacian
         with timer("weight"), Poisson(fine, laplacian) as poisson:
             return make_positive(fine, poisson.torsion)
 

@@ -5,7 +5,7 @@ the integrals over its own cells, ghost dofs included.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from petsc4py import PETSc
 
@@ -134,6 +134,17 @@ class Spreading:
         result = np.empty(len(self._boxes))
         _multiply(self._boxes, self._values, self._frame, result, self._patch.fetch(values), False)
         return self._dofs.accumulate(result)[: self._dofs.owned]
+
+    def create_spline(self, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The spline with real coefficients on the slab, at points ``[axis, ...]`` of own cells."""
+        from scipy import ndimage  # Slow to import.
+
+        grid, order = self._grid, spline_order(self._dofs.degree)
+        box = self._patch.fetch(values).reshape(self._patch.shape)
+        corner = self._dofs.cells.in_plane(grid.origin) + grid.spacing * self._patch.lower
+        return lambda x: ndimage.map_coordinates(
+            box, (x.T - corner).T / grid.spacing, order=order - 1, prefilter=False, mode="nearest"
+        )
 
     def assemble_transpose(self) -> PETSc.Mat:
         """Sᵀ as a new AIJ matrix."""
