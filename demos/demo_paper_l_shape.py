@@ -23,7 +23,7 @@ def main(sizes: Sequence[float] = (0.1, 0.05, 0.025, 0.0125), finest: float = 0.
     """Errors and orders, and by s and kind of mesh the relative errors in the known values."""
     axes, meshes = panels(1, 3), [l_shape(h) for h in sizes]
     reference = solve_reference(l_shape(finest), 0.5).expression
-    study = run_study("s = 0.5", meshes, 0.5, 1.0)
+    study = run_study("s = 0.5", meshes, 0.5, 1.0, compare=True)
     study.draw(axes[:2])
     results = study.measure("L2", lambda u: gofd.l2_error(reference, as_callable(u)), axes[2])
     save(axes, "paper_l_shape.png")

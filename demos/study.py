@@ -18,7 +18,7 @@ import dolfinx_gofd as gofd
 
 @dataclass
 class Study:
-    """Solutions on a sequence of meshes: ``solutions["fixed"]`` and ``solutions["adaptive"]``."""
+    """Solutions on a sequence of meshes, by kind: ``"fixed"``, ``"adaptive"`` and perhaps more."""
 
     label: str
     solutions: dict[str, list[fem.Function]]
@@ -42,18 +42,27 @@ class Study:
 
     def draw(self, axes: Sequence[Axes], level: int = 1) -> None:
         """The fixed and the adaptive solution, with their meshes."""
-        for ax, (kind, solutions) in zip(axes, self.solutions.items(), strict=True):
-            gofd.plot(solutions[level], ax=ax, title=f"{self.label}, {kind}", show_mesh=True)
+        for ax, kind in zip(axes, ("fixed", "adaptive"), strict=True):
+            gofd.plot(
+                self.solutions[kind][level], ax=ax, title=f"{self.label}, {kind}", show_mesh=True
+            )
 
 
-def run_study(label: str, meshes: Sequence[mesh.Mesh], s: float, f: Callable | float) -> Study:
-    """Solve on each mesh as it is, with the paper's spacing, and with five adaptive rounds."""
-    fixed, adaptive = [], []
+def run_study(
+    label: str, meshes: Sequence[mesh.Mesh], s: float, f: Callable | float, compare: bool = False
+) -> Study:
+    """Solve on each mesh as it is, with the paper's spacing, and with five adaptive rounds.
+
+    With ``compare``, adapt with the paper's θ as well as with the default.
+    """
+    thetas = {"adaptive": None} | ({"θ = 1/3": 1 / 3} if compare else {})
+    solutions = {kind: [] for kind in ("fixed", *thetas)}
     for V in map(p1, meshes):
         op = gofd.FractionalLaplacian(V, s, spacing="min_height")
-        fixed.append(gofd.LinearProblem(op, f, preconditioner="multilevel").solve())
-        adaptive.append(gofd.solve_adaptive(V, s, f).u)
-    return Study(label, {"fixed": fixed, "adaptive": adaptive})
+        solutions["fixed"].append(gofd.LinearProblem(op, f, preconditioner="multilevel").solve())
+        for kind, theta in thetas.items():
+            solutions[kind].append(gofd.solve_adaptive(V, s, f, theta=theta).u)
+    return Study(label, solutions)
 
 
 def draw_cg_histories(msh: mesh.Mesh, exact: gofd.BallSolution, ax: Axes) -> dict[str, int]:

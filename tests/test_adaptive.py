@@ -41,6 +41,23 @@ def test_ball_gains_order():
     assert rate(sizes, errors) > 1.3 and errors[-1] < 0.11
 
 
+@pytest.mark.parametrize("hole", [False, True])
+def test_default_theta_frees_the_cells_around_a_hole(hole):
+    V = p1(meshes.annulus(0.2, 0.1) if hole else meshes.ball(2, 0.2))
+    u = gofd.LinearProblem(gofd.FractionalLaplacian(V, 0.5), 1.0).solve()
+    default, loose, paper = (
+        support.all_points(p1(gofd.move_mesh(u, theta=theta))) for theta in (None, 0.1, 1 / 3)
+    )
+    assert np.array_equal(default, loose if hole else paper) and abs(loose - paper).max() > 1e-3
+    if hole:
+        radii = [np.linalg.norm(x, axis=1) for x in (loose, paper)]
+        first, second = (r[r > 0.201].min() - 0.2 for r in radii)
+        assert first < 0.85 * second
+    for theta in (0, 0.5):
+        with pytest.raises(ValueError, match="theta"):
+            gofd.solve_adaptive(V, 0.5, 1.0, theta=theta)
+
+
 @pytest.mark.ranks
 def test_ranks_give_the_error_of_one():
     assert adapt(2, 0.1, 0.5)[1] == pytest.approx(adapt(2, 0.1, 0.5, MPI.COMM_SELF)[1], rel=1e-3)

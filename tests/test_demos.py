@@ -57,12 +57,13 @@ def test_paper_wavy(demo):
     results = demo("paper_wavy", (0.1, 0.05), finest=0.025)
     for error, order in results.values():
         assert error < 3e-3 and order > 1.2
+    assert results["adaptive"][0] < 0.6 * results["θ = 1/3"][0] and results["adaptive"][1] > 1.8
 
 
 def test_paper_l_shape(demo):
     results = demo("paper_l_shape", (0.1, 0.05), finest=0.025)
     assert results["adaptive"][0] < 0.5 * results["fixed"][0] < 0.012
-    assert results["adaptive"][1] > 1.4
+    assert results["adaptive"][1] > 1.7
     for s in (0.25, 0.75):
         assert (
             abs(results[s, "corrected"]).max() < 1e-3 and abs(results[s, "adaptive"]).max() < 0.015

@@ -65,7 +65,7 @@ def test_gradient_matches_finite_differences(dim):
     B = B @ B.transpose(0, 2, 1)
 
     def energy(points):
-        return Energy(points, cells, np.eye(dim) + np.einsum("va,aij->vij", np.exp(points), B))
+        return Energy(points, cells, np.eye(dim) + np.einsum("va,aij->vij", np.exp(points), B), 0.1)
 
     gradient = energy(x).gradient(np.exp(x)[:, :, None, None] * B)
     for direction in random.normal(size=(5, *x.shape)):
@@ -81,7 +81,7 @@ def test_energy_of_the_reference_simplex(dim):
     volume = basis_gradients(corners, cells)[1][0]
     corners[:, 0] *= np.sign(volume)
     metric = np.tile(abs(volume) ** (-2 / dim) * np.eye(dim), (dim + 1, 1, 1))
-    assert Energy(corners, cells, metric).value == pytest.approx(2 / 3 * dim ** (0.75 * dim))
+    assert Energy(corners, cells, metric, 0.1).value == pytest.approx(0.9 * dim ** (0.75 * dim))
 
 
 @pytest.mark.serial
@@ -90,7 +90,7 @@ def test_energy_of_the_reference_simplex(dim):
 def test_flow_lowers_the_energy_and_inverts_nothing(dim, slide):
     x, cells = oriented_ball(dim)
     metric = (1 + 30 * np.exp(-8 * (x[:, :1, None] - 0.3) ** 2)) * np.eye(dim)
-    moved, energies = integrate_flow(x, cells, metric, 100, slide)
+    moved, energies = integrate_flow(x, cells, metric, 100, 1 / 3, slide)
     assert (np.diff(energies) < 0).all() and energies[-1] < 0.9 * energies[0]
     assert basis_gradients(moved, cells)[1].min() > 0
 
@@ -98,7 +98,7 @@ def test_flow_lowers_the_energy_and_inverts_nothing(dim, slide):
 @pytest.mark.serial
 def test_flow_equidistributes_an_interval():
     x, cells = meshes.ball_arrays(1, 0.02)
-    moved = integrate_flow(x, cells, np.exp(2 * x)[:, :, None], 100, False)[0]
+    moved = integrate_flow(x, cells, np.exp(2 * x)[:, :, None], 100, 1 / 3, False)[0]
     np.testing.assert_allclose(np.exp(moved), np.linspace(1 / np.e, np.e, 101)[:, None], atol=3e-3)
 
 
@@ -106,9 +106,9 @@ def test_flow_equidistributes_an_interval():
 def test_a_short_flow_follows_the_equation():
     x, cells = oriented_ball(2)
     metric = np.tile(np.diag([4.0, 1.0]), (len(x), 1, 1))
-    velocity = -2 * Energy(x, cells, metric).gradient(np.zeros((len(x), 2, 2, 2)))
+    velocity = -2 * Energy(x, cells, metric, 1 / 3).gradient(np.zeros((len(x), 2, 2, 2)))
     velocity[np.linalg.norm(x, axis=1) > 1 - 1e-9] = 0
-    moved = integrate_flow(x, cells, metric, 1e-9, False)[0]
+    moved = integrate_flow(x, cells, metric, 1e-9, 1 / 3, False)[0]
     np.testing.assert_allclose((moved - x) / 1e-9, velocity, atol=1e-3 * abs(velocity).max())
 
 

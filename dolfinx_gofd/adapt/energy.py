@@ -3,7 +3,7 @@
 With J the Jacobian of the map from a cell to the equilateral simplex of unit volume, and
 |K|_M = |K| √det M its volume in the metric,
 
-    I = 1/3 Σ_K |K|_M tr(J M⁻¹ Jᵀ)^(3d/4) + d^(3d/4) |K|_M^(-1/2).
+    I = Σ_K θ |K|_M tr(J M⁻¹ Jᵀ)^(3d/4) + (1 - 2θ) d^(3d/4) |K|_M^(-1/2).
 
 A cell's metric M is the mean of the metric at its vertices.
 """
@@ -22,12 +22,13 @@ class Energy:
         x: Vertex coordinates.
         cells: The vertices of each cell.
         metric: The metric at each vertex.
+        theta: θ, the weight of alignment.
 
     Attributes:
         value: The energy; infinite if a cell is inverted.
     """
 
-    def __init__(self, x: np.ndarray, cells: np.ndarray, metric: np.ndarray) -> None:
+    def __init__(self, x: np.ndarray, cells: np.ndarray, metric: np.ndarray, theta: float) -> None:
         self._cells, self._count, self._dim = cells, *x.shape
         dim, self.value = self._dim, math.inf
         self.gradients, volumes = basis_gradients(x, cells)
@@ -41,8 +42,8 @@ class Energy:
         self._shape = shape / trace[:, None, None]
 
         self._power, size = 3 * dim / 4, volumes * np.sqrt(determinant)
-        self._alignment = (size * trace**self._power / 3)[:, None, None]
-        self._equidistribution = (dim**self._power / np.sqrt(size) / 3)[:, None, None]
+        self._alignment = (theta * size * trace**self._power)[:, None, None]
+        self._equidistribution = ((1 - 2 * theta) * dim**self._power / np.sqrt(size))[:, None, None]
         self.value = float(self._alignment.sum() + self._equidistribution.sum())
 
     def gradient(self, metric_slopes: np.ndarray) -> np.ndarray:

@@ -37,6 +37,7 @@ def integrate_flow(
     cells: np.ndarray,
     metric: np.ndarray,
     duration: float,
+    theta: float,
     slide: bool,
     pinned: np.ndarray | bool = False,
 ) -> tuple[np.ndarray, list[float]]:
@@ -49,6 +50,7 @@ def integrate_flow(
         cells: The vertices of each cell, positively oriented.
         metric: The metric at the vertices. It stays in place as they move.
         duration: The end time over τ.
+        theta: The weight of alignment in the energy.
         slide: Whether boundary vertices may slide.
         pinned: A mask of vertices that stay in any case.
 
@@ -66,7 +68,7 @@ def integrate_flow(
     def evaluate(points: np.ndarray, start: np.ndarray) -> _State:
         homes, weights = locator.locate(points, start)
         here = [np.einsum("vk,vk...->v...", weights, f[cells[homes]]) for f in (metric, slopes)]
-        return _State(points, homes, here[0], here[1], Energy(points, cells, here[0]))
+        return _State(points, homes, here[0], here[1], Energy(points, cells, here[0], theta))
 
     state = evaluate(x, locator.cell_of_vertex)
     energies, remaining, step = [state.energy.value], duration, 0.0

@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_gofd.adapt.move import carry, move_vertices, require_flow_arguments
+from dolfinx_gofd.adapt.move import Motion, carry, move_vertices
 from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
 from dolfinx_gofd.schemes.scheme import Source
@@ -73,6 +72,7 @@ def solve_adaptive(
     regions: mesh.MeshTags | None = None,
     tau: float = 0.01,
     end_time: float = 1.0,
+    theta: float | None = None,
     spacing: str | float = "auto",
     fft: str = "gathered",
     petsc_options: Mapping[str, Any] | None = None,
@@ -92,13 +92,14 @@ def solve_adaptive(
         regions: As for ``move_mesh``.
         tau: As for ``move_mesh``.
         end_time: As for ``move_mesh``.
+        theta: As for ``move_mesh``.
         spacing: As for ``FractionalLaplacian``, except that on a moved mesh ``"auto"`` is the
             coarsest that keeps second order.
         fft: As for ``FractionalLaplacian``.
         petsc_options: As for ``LinearProblem``.
     """
     require_count("rounds", rounds, 1)
-    require_flow_arguments(boundary, tau, end_time)
+    motion = Motion(boundary, regions, tau, end_time, theta)
     options = {"ksp_initial_guess_nonzero": True, **(petsc_options or {})}
     u, source, length = None, f, spacing
     first = current = Simplices(V)
@@ -106,7 +107,7 @@ def solve_adaptive(
     for number in range(1, rounds + 1):
         start = time.perf_counter()
         if u is not None:
-            msh = move_vertices(current, u, boundary, regions, end_time / tau)
+            msh = move_vertices(current, u, motion)
             old, current = current, Simplices(fem.functionspace(msh, V.ufl_element()))
             u, source = carry(u, old, current), _carry_source(f, first, current)
             length = _adapted_spacing(current) if spacing == "auto" else spacing
@@ -143,11 +144,13 @@ def _adapted_spacing(simplices: Simplices) -> float:
         simplices.cells, max(_POINTS_PER_CELL * cells, _AFFORDABLE_POINTS)
     )
     spacing = max(min(layer, square), affordable)
-    if dim > 1:
-        return spacing
-    # Ending on the interval's ends removes most of the grid's error, and its dependence on luck.
-    length = float(np.ptp(simplices.cells.bounds(simplices.cells.in_plane(simplices.x))))
-    return length / math.ceil(length / spacing - 1e-6)
+    lower, upper = simplices.cells.bounds(simplices.cells.in_plane(simplices.x))
+    length = float((upper - lower).max())
+    if dim == 1:  # Ending on the interval's ends removes most of the grid's error.
+        return length / math.ceil(length / spacing - 1e-6)
+    # A side along the grid has the same error all along, which is least between two grid lines.
+    # This spacing puts the box's ends there, and its middle.
+    return length / (2 * math.ceil(length / spacing / 2 - 1e-6) + 0.2)
 
 
 def _carry_source(f: Source, old: Simplices, new: Simplices) -> Source:

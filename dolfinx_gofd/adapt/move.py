@@ -1,9 +1,11 @@
 """One MMPDE step on a DOLFINx mesh. The mesh is gathered, and moved on the first rank."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree
 
 from dolfinx_gofd.adapt.flow import integrate_flow
 from dolfinx_gofd.adapt.geometry import (
@@ -15,11 +17,31 @@ from dolfinx_gofd.adapt.geometry import (
 from dolfinx_gofd.adapt.hessian import recover_hessians
 from dolfinx_gofd.adapt.metric import absolute, compute_metric
 from dolfinx_gofd.geometry.simplices import Simplices
-from dolfinx_gofd.support.arguments import require_choice, require_positive
+from dolfinx_gofd.support.arguments import require_choice, require_positive, require_real
 from dolfinx_gofd.support.assembly import assign, create_function
 from dolfinx_gofd.support.parallel import errors_shared, log
 from dolfinx_gofd.support.timing import timer
 from dolfinx_gofd.support.values import require_finite
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The keyword arguments of ``move_mesh``, checked."""
+
+    boundary: str
+    regions: mesh.MeshTags | None
+    tau: float
+    end_time: float
+    theta: float | None
+
+    def __post_init__(self) -> None:
+        require_choice("boundary", self.boundary, ("fixed", "slide"))
+        require_positive("tau", self.tau)
+        require_positive("end_time", self.end_time)
+        if self.theta is not None:
+            require_real("theta", self.theta)
+            if not 0 < self.theta < 0.5:
+                raise ValueError(f"theta must lie strictly between 0 and 1/2, not {self.theta}.")
 
 
 def move_mesh(
@@ -29,6 +51,7 @@ def move_mesh(
     regions: mesh.MeshTags | None = None,
     tau: float = 0.01,
     end_time: float = 1.0,
+    theta: float | None = None,
 ) -> mesh.Mesh:
     """A new mesh whose vertices have moved to where ``u`` is most curved. Collective.
 
@@ -42,31 +65,31 @@ def move_mesh(
         regions: Cell tags whose regions keep their shape: vertices between them are held.
         tau: The time scale of the moving mesh equation, on the domain scaled to unit volume.
         end_time: The time to which it is integrated. By default the mesh comes to rest.
+        theta: The weight of alignment against equidistribution, between 0 and 1/2. Smaller
+            values let cells change their shape more. By default it is Huang and Shen's 1/3, or
+            0.1 on a two-dimensional domain that is not convex.
     """
-    require_flow_arguments(boundary, tau, end_time)
+    motion = Motion(boundary, regions, tau, end_time, theta)
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
-    return move_vertices(Simplices(u.function_space), u, boundary, regions, end_time / tau)
+    return move_vertices(Simplices(u.function_space), u, motion)
 
 
-def move_vertices(
-    simplices: Simplices,
-    u: fem.Function,
-    boundary: str,
-    regions: mesh.MeshTags | None,
-    duration: float,
-) -> mesh.Mesh:
-    """``move_mesh`` for checked arguments, with the end time in units of τ. Collective."""
+def move_vertices(simplices: Simplices, u: fem.Function, motion: Motion) -> mesh.Mesh:
+    """``move_mesh`` for checked arguments. Collective."""
     require_finite(simplices.comm, "u", u.x.array[: simplices.owned])
     with timer("mesh movement"):
         whole = _WholeMesh(simplices)
         values, moves = whole.gather(u.x.array), None
-        pinned = whole.gather(_between_regions(simplices, regions))
+        pinned = whole.gather(_between_regions(simplices, motion.regions))
         with errors_shared(simplices.comm):
             if simplices.comm.rank == 0:
                 metric = _fit_metric(whole.x, whole.cells, values, whole.rounding)
-                slide = boundary == "slide"
-                x, energies = integrate_flow(whole.x, whole.cells, metric, duration, slide, pinned)
+                theta = motion.theta or _choose_theta(whole.x)
+                duration, slide = motion.end_time / motion.tau, motion.boundary == "slide"
+                x, energies = integrate_flow(
+                    whole.x, whole.cells, metric, duration, theta, slide, pinned
+                )
                 moves = (x - whole.x) * whole.length @ simplices.cells.axes
                 log(
                     simplices.comm,
@@ -74,13 +97,6 @@ def move_vertices(
                     f"{1 - energies[-1] / energies[0]:.1%}",
                 )
         return _with_vertices(simplices, simplices.x + whole.scatter(moves))
-
-
-def require_flow_arguments(boundary: str, tau: float, end_time: float) -> None:
-    """Raise unless these are valid arguments of ``move_mesh``."""
-    require_choice("boundary", boundary, ("fixed", "slide"))
-    require_positive("tau", tau)
-    require_positive("end_time", end_time)
 
 
 def carry(u: fem.Function, old: Simplices, new: Simplices) -> fem.Function:
@@ -115,6 +131,15 @@ def _between_regions(simplices: Simplices, regions: mesh.MeshTags | None) -> np.
         for power in range(3)
     )
     return count * squares > total**2  # The labels' variance is positive.
+
+
+def _choose_theta(x: np.ndarray) -> float:
+    """The default, given the vertices of a domain of unit volume.
+
+    Around holes and along concave sides, alignment keeps the first ring of cells from getting
+    thin. Elsewhere, and in 3D, a weaker alignment only gives worse cells.
+    """
+    return 0.1 if x.shape[1] == 2 and ConvexHull(x).volume > 1 + 1e-4 else 1 / 3
 
 
 def _fit_metric(

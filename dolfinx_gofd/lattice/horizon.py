@@ -15,6 +15,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy import fft, special
 
+from dolfinx_gofd.lattice.layer import LAYER_DEPTH, diffuse_power
 from dolfinx_gofd.lattice.splitting import Gaussians, Splitting
 
 # The near part must lie within the horizon, which takes this many spacings.
@@ -23,6 +24,9 @@ LEAST_HORIZON = 5
 _FILTER = ((3, 1.2), (-3, 2.4), (1, 3.6))
 # Its Gaussians vanish, to rounding, at this distance.
 _WIDTH = 21.0
+# Further out the entries alternate in sign, because the symbol has a kink at the grid's highest
+# frequency. They fade over this distance, since a sharp cut would change the low frequencies.
+_FADE = 24.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +37,13 @@ class Truncated(Splitting):
         similar: A far part with about the same symbol.
         density: The whole kernel, as a function of the distance.
         horizon: ε.
+        mass: κ.
     """
 
     similar: Gaussians
     density: Callable[[np.ndarray], np.ndarray]
     horizon: float
+    mass: float
 
     @override
     def far_response(self, squares: np.ndarray) -> np.ndarray:
@@ -55,48 +61,39 @@ class Truncated(Splitting):
             values = fft.dct(values, type=1, n=n, axis=axis)[first if axis == 0 else slice(None)]
         return values
 
+    @override
+    def layer_reaction(self, s: float, depths: np.ndarray) -> np.ndarray:
+        # The filter keeps κ from the boundary singularity, so the near part takes it there.
+        def filtered(z: np.ndarray) -> np.ndarray:
+            return sum(factor * diffuse_power(s, 0, time, z) for factor, time in _FILTER)
+
+        z, knots = np.minimum(depths, LAYER_DEPTH), np.linspace(0, LAYER_DEPTH, 2**12)
+        table = Chebyshev.interpolate(filtered, 56, (0, LAYER_DEPTH))(knots)
+        return self.mass * (np.interp(z, knots, table) / z**s - 1) * (z < LAYER_DEPTH)
+
     def _compute_support(self, order: int, shape: Sequence[int]) -> np.ndarray:
         """The entries, as far as they do not vanish."""
-        dim, reach = len(shape), self.horizon + _WIDTH
+        dim, reach = len(shape), self.horizon + _WIDTH + _FADE
         sizes = [int(min(n, reach + 2)) for n in shape]
         entries = super().stencil(order, sizes)
         r = np.sqrt(reduce(np.add.outer, [np.arange(n) ** 2.0 for n in sizes]))
         # Dividing by the splines' transforms shortens each heat time.
         gaussians = [(factor, time - order / 12) for factor, time in _FILTER]
-        core, mass = r < _WIDTH, self._integrate_tail(dim)
+        core = r < _WIDTH
         for factor, t in gaussians:
-            entries[core] -= (
-                mass * factor * np.exp(-(r[core] ** 2) / (4 * t)) / (4 * np.pi * t) ** (dim / 2)
-            )
+            heat = np.exp(-(r[core] ** 2) / (4 * t)) / (4 * np.pi * t) ** (dim / 2)
+            entries[core] -= self.mass * factor * heat
         start = max(self.horizon - _WIDTH, 0)
         if (shell := (r >= start) & (r <= reach)).any():
             smoothed = Chebyshev.interpolate(
-                partial(self._smooth_tail, dim, gaussians), 130, (start, reach)
+                partial(self._smooth_tail, dim, gaussians), 200, (start, reach)
             )
             entries[shell] += smoothed(r[shell])
-        entries[r > reach] = 0
+        entries *= (r < reach) * special.erfc(8 * (r - reach) / _FADE + 4) / 2
         if min(shape) >= reach + 2:  # Constants must be annihilated, to rounding.
             counts = reduce(np.multiply.outer, [np.minimum(np.arange(n), 1) + 1 for n in sizes])
             entries.flat[0] -= (counts * entries).sum()
         return entries
-
-    def _integrate_tail(self, dim: int) -> float:
-        """κ."""
-        from scipy import integrate  # Slow to import.
-
-        ends = self.horizon * np.array([1, 2.0])
-        values = self.density(ends) * ends**dim
-        if not values.all():
-            return 0.0
-        power, sphere = np.log2(values[0] / values[1]), 2 * np.pi ** (dim / 2) / math.gamma(dim / 2)
-
-        def integrand(log: float) -> float:
-            r = self.horizon * math.exp(log)
-            return float(self.density(np.array(r))) * r**dim
-
-        # Beyond the last distance the kernel is a pure power, or has vanished.
-        inner = integrate.quad(integrand, 0, 100, points=[0.1, 1, 10], epsabs=0, epsrel=1e-12)[0]
-        return sphere * (inner + integrand(100) / power)
 
     def _smooth_tail(self, dim: int, gaussians: list, r: np.ndarray) -> np.ndarray:
         """The kernel beyond the horizon, convolved with the filter."""
@@ -110,3 +107,22 @@ class Truncated(Splitting):
             bessel = special.ive(order, r * rho / (2 * t)) * (rho / r) ** order
             total += factor * rho / (2 * t) * np.exp(-((r - rho) ** 2) / (4 * t)) * bessel
         return (total * self.density(rho) * span) @ weights
+
+
+def integrate_tail(density: Callable, dim: int, horizon: float) -> float:
+    """κ, the integral of a whole kernel beyond the horizon."""
+    from scipy import integrate  # Slow to import.
+
+    ends = horizon * np.array([1, 2.0])
+    values = density(ends) * ends**dim
+    if not values.all():
+        return 0.0
+    power, sphere = np.log2(values[0] / values[1]), 2 * np.pi ** (dim / 2) / math.gamma(dim / 2)
+
+    def integrand(log: float) -> float:
+        r = horizon * math.exp(log)
+        return float(density(np.array(r))) * r**dim
+
+    # Beyond the last distance the kernel is a pure power, or has vanished.
+    inner = integrate.quad(integrand, 0, 100, points=[0.1, 1, 10], epsabs=0, epsrel=1e-12)[0]
+    return sphere * (inner + integrand(100) / power)

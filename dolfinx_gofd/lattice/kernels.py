@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from dolfinx_gofd.lattice import stencil
-from dolfinx_gofd.lattice.horizon import Truncated
+from dolfinx_gofd.lattice.horizon import Truncated, integrate_tail
 from dolfinx_gofd.lattice.layer import dirichlet_layer, regional_layer
 from dolfinx_gofd.lattice.splitting import TIME_STEP, Splitting, create_splitting, near_moment
 
@@ -73,20 +73,24 @@ class Kernel:
             return whole
 
         def within_horizon(times: np.ndarray) -> np.ndarray:
-            share = special.gammainc(dim / 2, self.horizon**2 / (4 * times))
+            share = special.gammainc(dim / 2 + 1, self.horizon**2 / (4 * times))
             return share * tempered(times) if tempered else share
 
-        # That mixture has about the truncated kernel's symbol, which is all a preconditioner needs.
+        # That mixture has the truncated kernel's second moment and about its symbol, which is all
+        # that a preconditioner needs.
         similar = create_splitting(self.s, count, within_horizon)
         density = partial(replace(self, horizon=math.inf).density, dim)
-        return Truncated(whole.near, whole.far, similar.far, density, self.horizon)
+        mass = integrate_tail(density, dim, self.horizon)
+        return Truncated(whole.near, whole.far, similar.far, density, self.horizon, mass)
 
     def layer(self, splitting: Splitting, depths: np.ndarray) -> np.ndarray:
         """The near part's coefficients (A_t, A_n, B, C), at depths in spacings."""
         if self.regional:
             return regional_layer(splitting.near, depths)
         # On the scale of the grid, tempering only scales the near part.
-        return dirichlet_layer(self.s, depths) * (splitting.diffusivity / near_moment(self.s, 0))
+        result = dirichlet_layer(self.s, depths) * (splitting.diffusivity / near_moment(self.s, 0))
+        result[3] += splitting.layer_reaction(self.s, depths)
+        return result
 
     @property
     def profile(self) -> float:

@@ -45,6 +45,14 @@ def regional_layer(near: Gaussians, depths: np.ndarray) -> np.ndarray:
     return np.array([R, 2 * R - near.weights.sum(), 0 * R, 0 * R])
 
 
+def diffuse_power(s: float, k: int, t: np.ndarray | float, z: np.ndarray) -> np.ndarray:
+    """∂^k exp(t ∂²) z₊^s."""
+    b, y = s - k, z / np.sqrt(4 * t)
+    even = special.hyp1f1(-b / 2, 0.5, -(y**2)) * special.rgamma(1 + b / 2)
+    odd = 2 * y * special.hyp1f1((1 - b) / 2, 1.5, -(y**2)) * special.rgamma((1 + b) / 2)
+    return (even + odd) * t ** (b / 2) * math.gamma(s + 1) / 2
+
+
 @lru_cache(maxsize=32)
 def _regional_table(near: Gaussians) -> np.ndarray:
     """R at depths that are evenly spaced in their logarithm."""
@@ -92,16 +100,13 @@ def _far_sum(s: float, k: int, z: np.ndarray) -> np.ndarray:
     far = create_splitting(s, _EARLY_TIMES + 1).far
     times, weights = far.times, far.weights
     b = s - k
-    factors = weights * times ** (s / 2 - 1) * math.gamma(s + 1) / 2
-    y = z[:, None] / np.sqrt(4 * times[:-1])
-    even = special.hyp1f1(-b / 2, 0.5, -(y**2)) * special.rgamma(1 + b / 2)
-    odd = 2 * y * special.hyp1f1((1 - b) / 2, 1.5, -(y**2)) * special.rgamma((1 + b) / 2)
+    early = diffuse_power(s, k, times[:-1], z[:, None]) @ (weights * times ** (k / 2 - 1))[:-1]
     # For each power of z, the later times form a geometric series.
     n = np.arange(50)
     series = special.rgamma(n + 1) * special.rgamma(1 + (b - n) / 2)
     series /= -np.expm1(-TIME_STEP * (s + n) / 2)
     later = np.polynomial.polynomial.polyval(z / np.sqrt(times[-1]), series)
-    return (even + odd) @ factors[:-1] + factors[-1] * later
+    return early + weights[-1] * times[-1] ** (s / 2 - 1) * math.gamma(s + 1) / 2 * later
 
 
 def _deep_near_sum(s: float, k: int) -> float:

@@ -53,6 +53,10 @@ class Splitting:
         """About the far symbol, at the given values of ξ²."""
         return self.far.evaluate(squares)
 
+    def layer_reaction(self, s: float, depths: np.ndarray) -> np.ndarray:
+        """What the coefficient C of the layer lacks, beside a boundary with the profile z₊^s."""
+        return np.zeros(())
+
     def stencil(self, order: int, shape: Sequence[int]) -> np.ndarray:
         """The entries of T, for B-splines of ``order``, at non-negative offsets below ``shape``."""
         return _sum_products(self.far.weights, [_factors(self.far.times, order, n) for n in shape])

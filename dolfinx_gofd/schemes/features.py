@@ -47,13 +47,14 @@ def warn_of_features(
     width, place = abs(gaps[narrowest]), cells.in_space(middles[facets[narrowest]])
     depths = np.where(gaps < 0, -gaps / 2, spacing)  # A strip itself, or the banks of a gap.
     share = min(boundary.areas[facets[thin]] @ depths[thin] / cells.volume, 1)
+    percent = float(f"{100 * share:.2g}")
     advice = _round_down(max(width / 3, least))
     remedy = f"To resolve them, set spacing={advice:.2g} or less."
     if not fits(0.9 * advice):
         remedy = "A grid that resolves them does not fit this machine."
     warn(
         f"The domain has a feature of width {width:.3g} near {format_point(place)}, thinner than "
-        f"the grid spacing {spacing:.3g}. Such strips and gaps affect {100 * share:.2g}% of the "
+        f"the grid spacing {spacing:.3g}. Such strips and gaps affect {percent:g}% of the "
         f"domain. The solution lacks their detail, which matters little elsewhere. {remedy}"
     )
 

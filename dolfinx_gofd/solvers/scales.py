@@ -20,6 +20,8 @@ _SPREAD = 1e3
 _LENIENCE = 100
 # Its right-hand side counts as at least this share of the terms in its rows.
 _LEAST_LOAD = 1e-3
+# A residual below this share of those terms is rounding, which limits at the boundary amplify.
+_ROUNDING = 2e-12
 
 
 class Scales:
@@ -60,7 +62,7 @@ class Scales:
             # With random signs the terms of a row do not cancel, so the product shows their size.
             signs = np.random.default_rng(self._components.comm.rank).choice([-1, 1], len(x))
             terms = self._norms(self._matrix.jacobian.apply(signs * x) / self.weights)
-            failed &= ~(residuals <= max(_LEAST_LOAD * tolerance, 1e-13) * terms)
+            failed &= ~(residuals <= max(_LEAST_LOAD * tolerance, _ROUNDING) * terms)
         return failed[self._classes] & self._matrix.constraints.free if failed.any() else None
 
     def _norms(self, values: np.ndarray) -> np.ndarray:

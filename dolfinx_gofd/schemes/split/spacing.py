@@ -17,7 +17,7 @@ _SMALL_SHARE = 0.25
 # relative error of about 0.03 times its square. Where a cell would then span more than a given
 # number of spacings, its own error outweighs that, and the ratio may rise by half.
 _THICKNESS = {1: 0.005, 2: 0.04, 3: 0.2}
-_MOST_PER_CELL = {1: 1000, 2: 100, 3: 10}
+_MOST_PER_CELL = {1: 1000, 2: 150, 3: 10}
 # By dimension: the spacing times the tempering at most, and the least spacings to the horizon.
 _TEMPERED = {1: 0.02, 2: 0.15, 3: 0.5}
 _PER_HORIZON = {1: 50, 2: 10, 3: LEAST_HORIZON}
