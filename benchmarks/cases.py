@@ -1,23 +1,24 @@
 """The measurements. ``harness.run_case`` runs each in a process of its own."""
 
+import itertools
 import json
 import statistics
 import sys
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import common, fem, geometry, io, mesh
-from harness import gigabytes, median_seconds
+from harness import gigabytes, median_seconds, mesh_path
 from scipy import fft
 
 import dolfinx_gofd as gofd
-from demos.shapes import ball, p1
+from demos.shapes import ball, l_shape, p1
 from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.io.write import staged
 from dolfinx_gofd.schemes.sampled.transfer import Transfer
@@ -25,9 +26,9 @@ from dolfinx_gofd.schemes.sampled.transfer import Transfer
 COMM = MPI.COMM_WORLD
 
 
-def write_ball(dim: int, h: float, path: str) -> None:
+def write_ball(dim: int, h: float) -> None:
     """Generate a mesh file."""
-    with staged(Path(path), COMM) as stand_in, io.XDMFFile(COMM, stand_in, "w") as file:
+    with staged(mesh_path(dim, h), COMM) as stand_in, io.XDMFFile(COMM, stand_in, "w") as file:
         file.write_mesh(ball(dim, h))
 
 
@@ -51,13 +52,18 @@ def _plain_product(shape: tuple[int, ...]) -> float:
     return median_seconds(lambda: fft.ifftn(fft.fftn(x) * symbol))
 
 
+def _space(dim: int, h: float, degree: int = 1, grading: str = "") -> fem.FunctionSpace:
+    """A space on the unit ball, whose cells are curved to its degree."""
+    msh = _read(str(mesh_path(dim, h)), grading) if degree == 1 else ball(dim, h, degree)
+    return fem.functionspace(msh, ("Lagrange", degree))
+
+
 def _solve(
-    V: fem.FunctionSpace, s: float, preconditioner: str = "multilevel", **settings: Any
+    V: fem.FunctionSpace, s: Any, f: Any = 1.0, preconditioner: str = "multilevel", **settings: Any
 ) -> tuple:
-    exact = gofd.BallSolution(V.mesh.topology.dim, s)
     with (
         gofd.FractionalLaplacian(V, s, **settings) as op,
-        gofd.LinearProblem(op, exact.f, preconditioner=preconditioner) as problem,
+        gofd.LinearProblem(op, f, preconditioner=preconditioner) as problem,
     ):
         problem.solve()
         return op.grid.shape, problem.solver.getIterationNumber(), problem.expression
@@ -74,9 +80,9 @@ def product(dim: int, points: int) -> dict:
     return {"ours": median_seconds(lambda: A.mult(x, y)), "plain": _plain_product((points,) * dim)}
 
 
-def transfer(path: str) -> dict:
+def transfer(dim: int, h: float) -> dict:
     """The transfer matrix for a million points, and their location by DOLFINx."""
-    V = p1(_read(path))
+    V = _space(dim, h)
     grid = gofd.FractionalLaplacian(V, 0.5, spacing=0.002).grid
     points = np.ascontiguousarray(grid.coordinates().T)
 
@@ -89,28 +95,32 @@ def transfer(path: str) -> dict:
 
 
 def solve(
-    path: str,
-    s: float,
+    dim: int,
+    h: float,
+    s: float = 0.5,
+    k: int = 0,
+    degree: int = 1,
     plain: bool = False,
     adaptive: bool = False,
     repeats: int = 3,
     **settings: Any,
 ) -> dict:
-    """Operator, preconditioner and solve on a freshly read mesh, with compiled code loaded."""
-    dim = 3 if "3d" in Path(path).name else 2
-    exact, times = gofd.BallSolution(dim, s), []
+    """Operator, preconditioner and solve on a fresh mesh, with compiled code loaded."""
+    exact, times = gofd.BallSolution(dim, s, k), []
+    f = exact.f if k else float(exact.f(np.zeros((3, 1)))[0])
 
-    def run(V: fem.FunctionSpace) -> tuple:
+    def run(V: fem.FunctionSpace, **overrides: Any) -> tuple:
         if not adaptive:
-            return _solve(V, s, **settings)
-        result = gofd.solve_adaptive(V, s, exact.f)
+            return _solve(V, s, f, **settings | overrides)
+        result = gofd.solve_adaptive(V, s, f)
         return result.history[-1].grid, result.history[-1].iterations, result.u
 
-    run(p1(ball(dim, 0.2)))
+    run(fem.functionspace(ball(dim, 0.4, degree), ("Lagrange", degree)), spacing=0.2)
     idle = gigabytes("VmRSS")
     for _ in range(repeats):
         V = result = None
-        V = p1(_read(path))
+        V = _space(dim, h, degree)
+        COMM.Barrier()
         start = time.perf_counter()
         result = run(V)
         times.append(time.perf_counter() - start)
@@ -127,17 +137,18 @@ def solve(
     }
 
 
-def iterations(path: str, orders: list[float], grading: str) -> dict:
+def iterations(
+    dim: int, h: float, orders: list[float], grading: str, degree: int, scheme: str
+) -> dict:
     """Multilevel iterations."""
-    V = p1(_read(path, grading))
-    cells = V.mesh.topology.index_map(V.mesh.topology.dim).size_global
-    with warnings.catch_warnings(action="ignore"):
-        return {"cells": cells, "counts": [_solve(V, s, fft="distributed")[1] for s in orders]}
+    V = fem.functionspace(_space(dim, h, 1, grading).mesh, ("Lagrange", degree))
+    counts = [_solve(V, s, scheme=scheme, fft="distributed")[1] for s in orders]
+    return {"cells": V.mesh.topology.index_map(dim).size_global, "counts": counts}
 
 
-def distributed(path: str, points: int) -> dict:
+def distributed(dim: int, h: float, points: int) -> dict:
     """A solve on a large grid, and one product with A_FD."""
-    V, start = p1(_read(path)), time.perf_counter()
+    V, start = _space(dim, h), time.perf_counter()
     op = gofd.FractionalLaplacian(V, 0.5, spacing=2 / (points - 1), fft="distributed")
     gofd.LinearProblem(op, 1.0, preconditioner="multilevel").solve()
     whole, peak = time.perf_counter() - start, COMM.allreduce(gigabytes(), MPI.MAX)
@@ -146,9 +157,9 @@ def distributed(path: str, points: int) -> dict:
     return {"product": median_seconds(lambda: op.toeplitz.mult(x, y)), "whole": whole, "peak": peak}
 
 
-def time_step(path: str, preconditioner: str, scheme: str, theta: float) -> float:
+def time_step(dim: int, h: float, preconditioner: str, scheme: str, theta: float) -> float:
     """A step of the heat equation, over its Krylov iterations alone."""
-    V, dt = p1(_read(path)), 0.01
+    V, dt = _space(dim, h), 0.01
     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
     uh.interpolate(gofd.BallSolution(2, 0.6).u)
     problem = gofd.LinearProblem(
@@ -170,7 +181,73 @@ def time_step(path: str, preconditioner: str, scheme: str, theta: float) -> floa
     return statistics.median(ratios)
 
 
+def species(dim: int, h: float, scheme: str) -> dict:
+    """A backward Euler step of two competing species, over its Krylov iterations alone."""
+    V = _space(dim, h)
+    W = fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 2))
+    u, previous, (v, q) = fem.Function(W), fem.Function(W), ufl.TestFunctions(W)
+    a, b = ufl.split(u)
+    rates = ufl.as_vector([a * (3 - a - b), b * (2 - a / 2 - b)])
+    F = ufl.inner((u - previous) / 0.05 - rates, ufl.as_vector([v, q])) * ufl.dx
+    for i, (s, w, test) in enumerate([(0.4, a, v), (0.75, b, q)]):
+        F += gofd.FractionalLaplacian(W.sub(i), s, scheme=scheme)(w, test)
+        u.sub(i).interpolate(gofd.BallSolution(dim, s).u)
+    problem, marks, rows = gofd.Problem(F, u), [], []
+    problem.solver.getKSP().setMonitor(lambda _, n, r: marks.append((n, time.perf_counter())))
+    for _ in range(5):
+        previous.x.array[:], start = u.x.array, time.perf_counter()
+        marks.clear()
+        problem.solve()
+        whole = time.perf_counter() - start
+        krylov = sum(t - before for (_, before), (n, t) in itertools.pairwise(marks) if n)
+        counts = problem.solver.getIterationNumber(), problem.solver.getLinearSolveIterations()
+        rows.append((whole / krylov, whole, *counts))
+    names = "ratio", "seconds", "steps", "iterations"
+    return dict(zip(names, np.median(rows[1:], axis=0), strict=True))
+
+
+def eigenvalues(scheme: str) -> float:
+    """Six eigenvalues on the L-shape over a linear solve, both for an operator that exists."""
+    op = gofd.FractionalLaplacian(p1(l_shape(0.02)), 0.6, scheme=scheme)
+    linear = median_seconds(
+        lambda: gofd.LinearProblem(op, 1.0, preconditioner="multilevel").solve(), 9
+    )
+    return median_seconds(lambda: gofd.EigenProblem(op, 6).solve(), 3) / linear
+
+
+def kernels(dim: int, h: float, scheme: str) -> dict:
+    """For each kernel, the time of a whole solve over that of the plain kernel, and iterations."""
+    V = _space(dim, h)
+    cases = {
+        "plain": {},
+        "regional": {"regional": True},
+        "tempering 2": {"tempering": 2.0},
+        "horizon 0.5": {"horizon": 0.5},
+        "anisotropy 2": {"anisotropy": np.diag([2.0, 1, 1][:dim])},
+    }
+    if scheme == "galerkin":
+        cases["variable order"] = {"s": lambda x: 0.5 + x[0] / 4}
+    times, counts = {name: [] for name in cases}, {}
+    for _, (name, settings) in itertools.product(range(4), cases.items()):
+        start = time.perf_counter()
+        counts[name] = _solve(V, f=lambda x: x[0], scheme=scheme, **{"s": 0.5} | settings)[1]
+        times[name].append(time.perf_counter() - start)
+    medians = {name: statistics.median(values[1:]) for name, values in times.items()}
+    return {name: (medians[name] / medians["plain"], counts[name]) for name in cases}
+
+
+def cube(n: int) -> dict:
+    """The corrected scheme with Q1 on the unit cube."""
+    for cells in (4, n):
+        V = p1(mesh.create_unit_cube(COMM, *[cells] * 3, cell_type=mesh.CellType.hexahedron))
+        start = time.perf_counter()
+        grid, count, _ = _solve(V, 0.5, scheme="corrected")
+    seconds = time.perf_counter() - start
+    return {"grid": grid, "iterations": count, "seconds": seconds, "peak": gigabytes()}
+
+
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     outcome = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     if COMM.rank == 0:
         print(json.dumps(outcome))

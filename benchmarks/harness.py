@@ -55,10 +55,14 @@ def script_seconds(code: str, caches: str) -> float:
     return time.perf_counter() - start
 
 
-def mesh_file(dim: int, h: float) -> str:
-    """A file with the unit disc or ball, generated on first use."""
-    path = OUTPUT / "meshes" / f"ball_{dim}d_{h}.xdmf"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        run_case("write_ball", dim=dim, h=h, path=str(path))
-    return str(path)
+def mesh_path(dim: int, h: float) -> Path:
+    """Where the mesh of the unit disc or ball is kept."""
+    return OUTPUT / "meshes" / f"ball_{dim}d_{h}.xdmf"
+
+
+def on_ball(name: str, dim: int, h: float, **arguments: Any) -> Any:
+    """``run_case`` on the unit disc or ball, whose mesh is generated on first use."""
+    if not mesh_path(dim, h).exists():
+        mesh_path(dim, h).parent.mkdir(parents=True, exist_ok=True)
+        run_case("write_ball", dim=dim, h=h)
+    return run_case(name, dim=dim, h=h, **arguments)

@@ -1,16 +1,38 @@
 """The benchmarks: ``./run benchmarks/run.py [NAME ...]``. Run them on an idle machine."""
 
 import argparse
+import itertools
 import statistics
 import tempfile
 
-from harness import OUTPUT, mesh_file, run_case, script_seconds
+from harness import OUTPUT, on_ball, run_case, script_seconds
 from matplotlib.figure import Figure
 
 ORDERS = [0.1, 0.5, 0.75, 0.95]
 # Mesh sizes for about 3k, 20k, 200k and 2M triangles, and 3k, 10k, 100k and 1M tetrahedra.
 SIZES = {2: (0.05, 0.019, 0.006, 0.0019), 3: (0.19, 0.125, 0.0578, 0.0266)}
 DISC_150K, BALL_117K = (2, 0.00695), (3, 0.055)
+SCHEMES, NAMES = ("linear", "galerkin", "corrected"), {2: "disc", 3: "ball"}
+METHODS = {"linear": {}, "adaptive": {"adaptive": True, "repeats": 1}} | {
+    f"corrected, P{degree}": {"scheme": "corrected", "degree": degree} for degree in (1, 2, 3)
+}
+# By dimension, the mesh sizes for each of those methods.
+SERIES = {
+    2: [
+        (0.05, 0.025, 0.0125, 0.00695),
+        (0.1, 0.05, 0.025),
+        (0.05, 0.025, 0.0125, 0.00695),
+        (0.2, 0.1, 0.05, 0.025, 0.0125),
+        (0.2, 0.1, 0.05, 0.025),
+    ],
+    3: [
+        (0.19, 0.125, 0.08, 0.055),
+        (0.19, 0.125, 0.08),
+        (0.19, 0.125, 0.08, 0.055),
+        (0.4, 0.25, 0.19, 0.125),
+        (0.5, 0.35, 0.25),
+    ],
+}
 
 
 def product() -> None:
@@ -27,7 +49,7 @@ def product() -> None:
 def transfer() -> None:
     """The transfer matrix against DOLFINx's bounding-box tree."""
     for h in (0.025, DISC_150K[1]):
-        r = run_case("transfer", path=mesh_file(2, h))
+        r = on_ball("transfer", 2, h)
         print(
             f"h = {h}, {r['points']} points: {r['ours']:.3f} s, tree {r['tree']:.2f} s, "
             f"{r['tree'] / r['ours']:.0f}x"
@@ -38,46 +60,70 @@ def solve() -> None:
     """A whole solve, in plain products."""
     for name in ("multilevel", "icc"):
         settings = {"spacing": "min_height", "preconditioner": name}
-        r = run_case("solve", path=mesh_file(*DISC_150K), s=0.6, plain=True, **settings)
+        r = on_ball("solve", *DISC_150K, s=0.6, plain=True, **settings)
         print(
             f"{name}, {r['cells']} cells, grid {r['grid']}: {r['iterations']} iterations, "
             f"{r['seconds']:.2f} s, {r['seconds'] / r['plain']:.1f} plain products"
         )
 
 
+def _unit() -> float:
+    """T, the time of the paper's scheme on the disc of 150,905 cells."""
+    seconds = on_ball("solve", *DISC_150K, repeats=5)["seconds"]
+    print(f"T = {seconds:.2f} s")
+    return seconds
+
+
+def precision() -> None:
+    """The corrected scheme of higher degree: its error, and its time in units of T."""
+    unit = _unit()
+    for dim, h, degree, k in ((2, 0.05, 2, 0), (2, 0.04, 3, 2), (3, 0.15, 2, 0)):
+        r = on_ball("solve", dim, h, degree=degree, k=k, scheme="corrected")
+        print(
+            f"{dim}D, P{degree}, h = {h}, k = {k}, grid {r['grid']}: error {r['error']:.1e} in "
+            f"{r['seconds']:.2f} s, {r['seconds'] / unit:.2f} T"
+        )
+
+
+def million() -> None:
+    """A million unknowns in 3D."""
+    unit, r = _unit(), run_case("cube", n=100)
+    print(
+        f"Q1 on 100³ cells, grid {r['grid']}: {r['iterations']} iterations, {r['seconds']:.0f} s, "
+        f"{r['seconds'] / unit:.0f} T, peak {r['peak']:.1f} GB"
+    )
+
+
 def iterations() -> None:
-    """Multilevel iterations by order, size, grading and ranks."""
-    cases = [(dim, h, "") for dim in SIZES for h in SIZES[dim]] + [(3, 0.0211, "")]
-    cases += [(dim, SIZES[dim][2], grading) for dim in SIZES for grading in ("boundary", "centre")]
-    for dim, h, grading in cases:
-        for ranks in (1, 2):
-            r = run_case(
-                "iterations", ranks, path=mesh_file(dim, h), orders=ORDERS, grading=grading
-            )
-            print(
-                f"{dim}D {grading} {r['cells']} cells, {ranks} rank(s), s = {ORDERS}: {r['counts']}"
-            )
+    """Multilevel iterations by scheme, degree, order, size and grading, on two ranks."""
+    for dim, sizes in SIZES.items():
+        even = [(h, "") for h in sizes[:3]]
+        graded = [(sizes[1], grading) for grading in ("boundary", "centre")]
+        cases = [("linear", 1, *mesh) for mesh in (*even, (sizes[3], ""), *graded)]
+        cases += [("corrected", 1, *mesh) for mesh in even + graded]
+        cases += [("corrected", 2, *mesh) for mesh in (even[1], *graded)]
+        cases += [("corrected", 3, *even[3 - dim]), ("galerkin", 2, *even[1])]
+        for scheme, degree, h, grading in cases:
+            settings = {"orders": ORDERS, "grading": grading, "degree": degree, "scheme": scheme}
+            r = on_ball("iterations", dim, h, ranks=2, **settings)
+            print(f"{dim}D, {scheme}, P{degree}, {r['cells']} cells {grading}: {r['counts']}")
 
 
 def scaling() -> None:
     """Time and memory against size."""
     ax = Figure((5.5, 4), layout="constrained").subplots()
-    for dim, sizes in SIZES.items():
-        rows = [run_case("solve", path=mesh_file(dim, h), s=0.6) for h in sizes[1:]]
+    for (dim, sizes), scheme in itertools.product(SIZES.items(), ("linear", "corrected")):
+        rows = [on_ball("solve", dim, h, s=0.6, scheme=scheme) for h in sizes[1:]]
         for before, r in zip([rows[0], *rows], rows, strict=False):
             ratios = ", ".join(
                 f"{key} {r[key] / before[key]:.1f}x" for key in ("cells", "seconds", "growth")
             )
             print(
-                f"{dim}D, {r['cells']} cells, grid {r['grid']}: {r['seconds']:.2f} s, peak "
-                f"{r['peak']:.2f} GB, growth {r['growth']:.3f} GB; {ratios}"
+                f"{dim}D, {scheme}, {r['cells']} cells, grid {r['grid']}: {r['seconds']:.2f} s, "
+                f"peak {r['peak']:.2f} GB, growth {r['growth']:.3f} GB; {ratios}"
             )
         cells, seconds = ([r[key] for r in rows] for key in ("cells", "seconds"))
-        ax.loglog(cells, seconds, "o-", label=["disc", "ball"][dim - 2])
-        r = run_case(
-            "solve", path=mesh_file(dim, sizes[-1]), s=0.6, preconditioner="icc", repeats=1
-        )
-        print(f"{dim}D, the last with icc: {r['seconds']:.0f} s, peak {r['peak']:.2f} GB")
+        ax.loglog(cells, seconds, "o-", label=f"{NAMES[dim]}, {scheme}")
     ax.loglog([1e4, 2e6], [0.03, 6], "k:", label="linear growth")
     ax.set(xlabel="cells", ylabel="seconds for operator, preconditioner and solve")
     ax.legend()
@@ -85,10 +131,12 @@ def scaling() -> None:
 
 
 def distributed() -> None:
-    """fft="distributed" on two ranks against one."""
+    """fft="distributed" on two ranks against one, where the grid outweighs the mesh."""
     for dim, points in ((2, 6001), (3, 321)):
-        path = mesh_file(dim, SIZES[dim][1])
-        one, two = (run_case("distributed", ranks, path=path, points=points) for ranks in (1, 2))
+        one, two = (
+            on_ball("distributed", dim, SIZES[dim][1], ranks=ranks, points=points)
+            for ranks in (1, 2)
+        )
         print(
             f"{points}^{dim} points: product {one['product'] / two['product']:.2f}x faster, whole "
             f"solve {one['whole'] / two['whole']:.2f}x, {two['peak']:.2f} GB a rank against "
@@ -96,43 +144,71 @@ def distributed() -> None:
         )
 
 
+def ranks() -> None:
+    """The whole solve of the split schemes on two ranks against one."""
+    meshes = DISC_150K, (3, SIZES[3][2])
+    for size, scheme in itertools.product(meshes, ("galerkin", "corrected")):
+        one, two = (
+            on_ball("solve", *size, ranks=n, scheme=scheme, fft="distributed", repeats=5)
+            for n in (1, 2)
+        )
+        print(
+            f"{size[0]}D, {scheme}, {one['cells']} cells: {two['seconds']:.2f} s against "
+            f"{one['seconds']:.2f} s, {one['seconds'] / two['seconds']:.2f}x faster"
+        )
+
+
 def stepping() -> None:
     """A time step against its Krylov iterations."""
-    for scheme in ("linear", "corrected"):
-        for name in ("icc", "multilevel"):
-            settings = {"path": mesh_file(*DISC_150K), "preconditioner": name, "scheme": scheme}
-            euler, crank = (run_case("time_step", theta=theta, **settings) for theta in (1, 0.5))
-            print(f"{scheme}, {name}: backward Euler {euler:.2f}x, Crank-Nicolson {crank:.2f}x")
+    for scheme in SCHEMES:
+        settings = {"preconditioner": "multilevel", "scheme": scheme}
+        euler, crank = (on_ball("time_step", *DISC_150K, theta=t, **settings) for t in (1, 0.5))
+        r = on_ball("species", 2, SIZES[2][1], scheme=scheme)
+        print(
+            f"{scheme}: backward Euler {euler:.2f}x, Crank-Nicolson {crank:.2f}x, two species "
+            f"{r['ratio']:.2f}x ({r['steps']:g} Newton steps, {r['iterations']:g} iterations)"
+        )
+
+
+def eigenvalues() -> None:
+    """Six eigenvalues, in linear solves."""
+    for scheme in SCHEMES:
+        print(f"{scheme}: {run_case('eigenvalues', scheme=scheme):.1f}")
+
+
+def kernels() -> None:
+    """The other kernels' cost against the plain one's, and their iterations."""
+    for size, scheme in itertools.product(((2, 0.0125), (3, 0.1)), ("galerkin", "corrected")):
+        results = on_ball("kernels", *size, scheme=scheme)
+        listing = ", ".join(f"{name} {ratio:.2f}x ({n})" for name, (ratio, n) in results.items())
+        print(f"{size[0]}D, {scheme}: {listing}")
 
 
 def corrected() -> None:
-    """The corrected scheme's cost against the linear one's."""
+    """The split schemes' cost against the linear one's."""
     for size in (DISC_150K, BALL_117K):
-        for name in ("multilevel", "icc"):
-            settings = {"path": mesh_file(*size), "s": 0.5, "preconditioner": name}
-            old, new = (run_case("solve", scheme=c, **settings) for c in ("linear", "corrected"))
+        old, *others = (on_ball("solve", *size, scheme=scheme) for scheme in SCHEMES)
+        for scheme, new in zip(SCHEMES[1:], others, strict=True):
             print(
-                f"{size[0]}D, {name}, {new['cells']} cells: {new['seconds']:.2f} s against "
+                f"{size[0]}D, {scheme}, {new['cells']} cells: {new['seconds']:.2f} s against "
                 f"{old['seconds']:.2f} s, {new['seconds'] / old['seconds']:.2f}x"
             )
 
 
 def accuracy() -> None:
-    """Error against time on the disc at s = 1/2."""
-    ax = Figure((5.5, 4), layout="constrained").subplots()
-    sizes = (0.1, 0.05, 0.025, 0.0125, DISC_150K[1])
-    for label, settings, count in (
-        ("linear", {}, 5),
-        ("adaptive", {"adaptive": True}, 4),
-        ("corrected", {"scheme": "corrected"}, 5),
-    ):
-        rows = [run_case("solve", path=mesh_file(2, h), s=0.5, **settings) for h in sizes[:count]]
-        for r in rows:
-            print(f"{label}, {r['cells']} cells: error {r['error']:.2e} in {r['seconds']:.2f} s")
-        ax.loglog([r["seconds"] for r in rows], [r["error"] for r in rows], "o-", label=label)
-    ax.set(xlabel="seconds", ylabel="L2 error on the disc, s = 0.5")
-    ax.legend()
-    ax.figure.savefig(OUTPUT / "error_against_time.png", dpi=110)
+    """Error against time on the disc and the ball, for s = 1/2 and k = 1."""
+    axes = Figure((10, 4), layout="constrained").subplots(1, 2)
+    for ax, (dim, series) in zip(axes, SERIES.items(), strict=True):
+        for (label, settings), sizes in zip(METHODS.items(), series, strict=True):
+            rows = [on_ball("solve", dim, h, k=1, **settings) for h in sizes]
+            listing = ", ".join(
+                f"{r['error']:.1e} in {r['seconds']:.2f} s ({r['cells']})" for r in rows
+            )
+            print(f"{dim}D, {label}: {listing}")
+            ax.loglog([r["seconds"] for r in rows], [r["error"] for r in rows], "o-", label=label)
+        ax.set(xlabel="seconds", ylabel="L2 error", title=f"Unit {NAMES[dim]}, s = 0.5")
+    axes[0].legend()
+    axes[0].figure.savefig(OUTPUT / "error_against_time.png", dpi=100)
 
 
 def startup() -> None:
@@ -168,7 +244,12 @@ BENCHMARKS = {
         scaling,
         distributed,
         stepping,
+        ranks,
+        eigenvalues,
+        kernels,
         corrected,
+        precision,
+        million,
         accuracy,
     )
 }

@@ -2,6 +2,8 @@
 
 It is the gradient flow of E(u) = κ/2 ((-Δ)^s u, u) + ∫ (1 - u²)² / 4. Backward Euler steps with
 dt < 1 lower that energy too.
+
+To run it in another folder, copy report.py and shapes.py along.
 """
 
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)

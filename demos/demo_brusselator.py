@@ -5,6 +5,8 @@
 
 in the unit disc, with the uniform state (a, b) = (A, B / A) outside it. That state is unstable,
 because b spreads faster than a. Each backward Euler step is one nonlinear problem on a mixed space.
+
+To run it in another folder, copy report.py and shapes.py along.
 """
 
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
@@ -34,7 +36,7 @@ def main(h: float = 0.04, steps: int = 60, dt: float = 0.2) -> list[float]:
     rates = ufl.as_vector([A - (B + 1) * a + a**2 * b, B * a - a**2 * b])
     F = ufl.inner((u - previous) / dt - rates, ufl.as_vector([v, q])) * ufl.dx
     F += 0.008 * slow(a, v, exterior=A) + 0.2 * fast(b, q, exterior=B / A)
-    problem, distances = gofd.Problem(F, u), []
+    problem, distances = gofd.Problem(F, u, petsc_options={"ksp_rtol": 1e-4}), []
     for _ in range(steps):
         previous.x.array[:] = u.x.array
         problem.solve()

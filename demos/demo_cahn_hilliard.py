@@ -5,6 +5,8 @@
 with the regional operator in both places, so that no mass leaves the disc. This is a gradient flow
 of E(u) = κ/2 ((-Δ)^s u, u) + ∫ (1 - u²)² / 4. Each step takes the concave part of the potential
 from the last one, which makes the energy fall for any step size.
+
+To run it in another folder, copy report.py and shapes.py along.
 """
 
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)

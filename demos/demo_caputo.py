@@ -7,6 +7,8 @@ Mittag-Leffler function E_α(-λ t^α), which for this α is exp(λ² t) erfc(λ
 
 The L1 scheme takes u as linear in time between the steps. Then ∂_t^α u is a weighted sum of all
 earlier increments. The steps are graded, since u starts like 1 - c t^α.
+
+To run it in another folder, copy report.py and shapes.py along.
 """
 
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)

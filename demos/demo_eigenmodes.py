@@ -2,6 +2,8 @@
 
 Each λ lies below the s-th power of the ordinary Dirichlet eigenvalue (9.6397 for the first),
 which is the eigenvalue of the spectral fractional Laplacian, a different operator.
+
+To run it in another folder, copy report.py and shapes.py along.
 """
 
 import numpy as np

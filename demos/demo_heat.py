@@ -2,6 +2,8 @@
 
 A Crank-Nicolson step is (u, v) + dt/2 ((-Δ)^s u, v) = (u_n, v) - dt/2 ((-Δ)^s u_n, v).
 In the long run u decays like exp(-λ₁ t), and λ₁ = 2.006119 at s = 1/2.
+
+To run it in another folder, copy report.py and shapes.py along.
 """
 
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)

@@ -4,6 +4,8 @@
 
 SciPy's optimiser minimises J = ∫ (u - data)² over s, the height and the centre. One adjoint solve
 gives all three derivatives. The data come from a space of higher degree.
+
+To run it in another folder, copy report.py and shapes.py along.
 """
 
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)

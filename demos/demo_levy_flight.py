@@ -4,6 +4,8 @@ The chance u(x) that a 2s-stable flight from x first lands in a region E solves 
 the disc, with u = 1 on E and u = 0 on the rest of the exterior. Here E is the sector |x| > 1.5,
 |θ| < π/4. From the centre, the chance to land beyond radius r is the incomplete beta function
 I(1/r²; s, 1 - s), and a quarter of that falls into E.
+
+To run it in another folder, copy report.py, shapes.py and study.py along.
 """
 
 import numpy as np

@@ -4,6 +4,8 @@
 
 So u has the least energy ((-Δ)^s u, u) among the functions above ψ. The force (-Δ)^s u vanishes
 wherever u does not touch the obstacle.
+
+To run it in another folder, copy report.py and shapes.py along.
 """
 
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)

@@ -2,6 +2,8 @@
 
 At s = 1/2 the L2 error is expected to be of nearly first order on fixed meshes, and of order
 near 1 + s on adaptive ones. In 3D, "icc" is the 27-point preconditioner.
+
+To run it in another folder, copy report.py, shapes.py and study.py along.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,8 @@
 
 At s = 1/2 the L2 error is expected to be of first order on fixed meshes and of second order on
 adaptive ones. The sparse preconditioners help more as s nears 1.
+
+To run it in another folder, copy report.py, shapes.py and study.py along.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,8 @@
 
 On uniform meshes the error is expected to fall with order min(1, s + 1/2) in L2 and s in the
 maximum norm; on adaptive ones with orders 2 and s + 1/2.
+
+To run it in another folder, copy report.py, shapes.py and study.py along.
 """
 
 from collections.abc import Sequence

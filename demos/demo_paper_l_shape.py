@@ -3,13 +3,15 @@
 The L2 error is expected to be of first order on fixed meshes and of second order on adaptive
 ones. It is measured against the corrected scheme on a fine mesh. At s = 1/4 and 3/4 the results
 are also compared with values extrapolated from P1 finite elements.
+
+To run it in another folder, copy report.py, shapes.py and study.py along.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 import ufl
-from report import panels, save, say, total
+from report import panels, save, say
 from shapes import l_shape
 from study import as_callable, run_study, solve_reference
 
@@ -35,7 +37,10 @@ def main(sizes: Sequence[float] = (0.1, 0.05, 0.025, 0.0125), finest: float = 0.
         corrected = solve_reference(meshes[-1], s)
         fields["corrected"] = corrected.expression, corrected.u
         for kind, (field, u) in fields.items():
-            values = total(field * ufl.dx(degree=20)), as_callable(u)(np.array([[-0.5], [0.5]]))[0]
+            values = (
+                gofd.assemble(field * ufl.dx).real,
+                as_callable(u)(np.array([[-0.5], [0.5]]))[0],
+            )
             results[s, kind] = errors = np.divide(values, known) - 1
             say(f"s = {s}, {kind}: integral off by {errors[0]:.1e}, point value by {errors[1]:.1e}")
     return results

@@ -2,6 +2,8 @@
 
 The L2 error is expected to be of first order on fixed meshes and of second order on adaptive
 ones. There is no exact solution, so it is measured against the corrected scheme on a fine mesh.
+
+To run it in another folder, copy report.py, shapes.py and study.py along.
 """
 
 from collections.abc import Sequence

@@ -5,8 +5,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from matplotlib.figure import Figure
 
 COMM = MPI.COMM_WORLD
@@ -16,12 +14,6 @@ def say(text: str) -> None:
     """Print once."""
     if COMM.rank == 0:
         print(text, flush=True)
-
-
-def total(form: ufl.Form | fem.Form) -> float:
-    """The value of a functional, over all ranks."""
-    compiled = fem.form(form) if isinstance(form, ufl.Form) else form
-    return COMM.allreduce(fem.assemble_scalar(compiled)).real
 
 
 def output(name: str) -> Path:

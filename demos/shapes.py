@@ -13,8 +13,8 @@ from dolfinx.io.gmsh import model_to_mesh
 COMM = MPI.COMM_WORLD
 
 
-def generate(draw: Callable[[Any], object], dim: int, h: float) -> mesh.Mesh:
-    """Mesh what ``draw`` adds to gmsh's OpenCASCADE kernel."""
+def generate(draw: Callable[[Any], object], dim: int, h: float, order: int = 1) -> mesh.Mesh:
+    """Mesh what ``draw`` adds to gmsh's OpenCASCADE kernel, with cells curved to ``order``."""
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     if COMM.rank == 0:
@@ -24,18 +24,19 @@ def generate(draw: Callable[[Any], object], dim: int, h: float) -> mesh.Mesh:
         gmsh.option.setNumber("Mesh.MeshSizeMin", h)
         gmsh.option.setNumber("Mesh.MeshSizeMax", h)
         gmsh.model.mesh.generate(dim)
+        gmsh.model.mesh.setOrder(order)
     msh = model_to_mesh(gmsh.model, COMM, 0, gdim=dim).mesh
     gmsh.finalize()
     return msh
 
 
-def ball(dim: int, h: float) -> mesh.Mesh:
+def ball(dim: int, h: float, order: int = 1) -> mesh.Mesh:
     """The interval (-1, 1), the unit disc or the unit ball."""
     if dim == 1:
         return mesh.create_interval(COMM, round(2 / h), (-1, 1))
     if dim == 2:
-        return generate(lambda occ: occ.addDisk(0, 0, 0, 1, 1), 2, h)
-    return generate(lambda occ: occ.addSphere(0, 0, 0, 1), 3, h)
+        return generate(lambda occ: occ.addDisk(0, 0, 0, 1, 1), 2, h, order)
+    return generate(lambda occ: occ.addSphere(0, 0, 0, 1), 3, h, order)
 
 
 def l_shape(h: float) -> mesh.Mesh:

@@ -1,6 +1,8 @@
 """Each demo, at a small size."""
 
+import ast
 import importlib
+import re
 
 import numpy as np
 import pytest
@@ -25,8 +27,22 @@ def demo(shared_path, monkeypatch):
     return run
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("demos/demo_*.py")), ids=lambda path: path.stem)
+def test_each_demo_names_the_files_that_it_needs_and_is_in_the_gallery(path):
+    def needs(path):
+        names = re.findall(r"^from (\w+) import", path.read_text(), re.MULTILINE)
+        found = [file for name in names if (file := path.with_name(f"{name}.py")).exists()]
+        return {file.name for file in found}.union(*map(needs, found))
+
+    assert set(re.findall(r"\w+\.py", ast.get_docstring(ast.parse(path.read_text())))) == needs(
+        path
+    )
+    assert f"(../demos/{path.name})" in (ROOT / "docs/gallery.md").read_text()
+
+
 def test_disc(demo):
-    assert demo("disc", h=0.05) == pytest.approx(0.027, rel=0.05)
+    linear, corrected = demo("disc", h=0.05)
+    assert linear == pytest.approx(0.027, rel=0.05) and corrected < 1.5e-3
 
 
 def test_paper_interval(demo):

@@ -65,16 +65,21 @@ def test_files_from_meshio(tmp_path, name, options, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_abaqus_sets_become_groups(tmp_path):
+def test_abaqus_sets_become_groups(tmp_path, monkeypatch):
+    for name, value in {"LC_ALL": "C", "PYTHONUTF8": "0"}.items():
+        monkeypatch.setenv(name, value)
     sets = {"lake": [[0, 1, 2], []], "bay": [[3], []], "shore": [[], [0, 1]]}
     square(cell_sets={k: [np.array(a, int) for a in v] for k, v in sets.items()}).write(
         tmp_path / "m.inp"
     )
     text = (tmp_path / "m.inp").read_text()
-    write(tmp_path / "m.inp", codecs.BOM_UTF8 + text.replace("\n", "\r\n").encode())
+    write(
+        tmp_path / "m.inp",
+        codecs.BOM_UTF8 + text.replace("bay", "baía").replace("\n", "\r\n").encode(),
+    )
     assert check(tmp_path / "m.inp").physical_groups == {
         "lake": (2, 1),
-        "bay": (2, 2),
+        "baía": (2, 2),
         "shore": (1, 3),
     }
 
@@ -104,6 +109,7 @@ def test_triangle_and_tetgen(tmp_path):
             tmp_path / f"m.1.{suffix}", table, "%g", header=f"# made here\n{header}", comments=""
         )
     check(tmp_path / "m.1.ele")
+    check((tmp_path / "m.1.node").rename(tmp_path / "m.1.NODE"))
     x, cells = meshes.ball_arrays(3, 0.5)
     meshio.Mesh(x, [("tetra", cells)], cell_data={"tetgen:ref": [np.full(len(cells), 6)]}).write(
         tmp_path / "b.node"

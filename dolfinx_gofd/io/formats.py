@@ -93,7 +93,7 @@ def read_file(path: Path) -> Contents:
             del content
         paths = [str(Path(__file__).parent), *map(os.path.abspath, sys.path)]
         process = subprocess.run(
-            [sys.executable, "-P", "-m", "readers", kind.reader, source, "result", *argument],
+            [sys.executable, "-PXutf8", "-m", "readers", kind.reader, source, "result", *argument],
             cwd=directory,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(paths), "COLUMNS": "1000"},
             stdin=subprocess.DEVNULL,

@@ -12,8 +12,8 @@ _ORDER = {6: [0, 1, 2, 5, 3, 4], 10: [0, 1, 2, 3, 6, 7, 9, 5, 8, 4]}
 
 def read(path: Path) -> Contents:
     """The mesh, with its regional attributes, and the markers of NAME.edge or NAME.face."""
-    (_, dim, *_), points = _read_table(path.with_suffix(".node"))
-    (_, size, *_), elements = _read_table(path.with_suffix(".ele"))
+    (_, dim, *_), points = _read_table(_beside(path, ".node"))
+    (_, size, *_), elements = _read_table(_beside(path, ".ele"))
     order = np.argsort(points[:, 0])
     labels = points[order, 0]
 
@@ -27,7 +27,7 @@ def read(path: Path) -> Contents:
     contents = Contents(
         points[order, 1 : 1 + dim], [("triangle" if dim == 2 else "tetrahedron", cells, tags)]
     )
-    if (outline := path.with_suffix(".edge" if dim == 2 else ".face")).exists():
+    if (outline := _beside(path, ".edge" if dim == 2 else ".face")).exists():
         (_, has_markers, *_), facets = _read_table(outline)
         if has_markers and len(facets):
             markers = facets[:, 1 + (6 if size == 10 else dim)].astype(int)
@@ -38,6 +38,12 @@ def read(path: Path) -> Contents:
     return contents
 
 
+def _beside(path: Path, suffix: str) -> Path:
+    """The file's companion, whose suffix may be in either case."""
+    lower, upper = path.with_suffix(suffix), path.with_suffix(suffix.upper())
+    return upper if upper.exists() and not lower.exists() else lower
+
+
 def _read_table(path: Path) -> tuple[list[int], np.ndarray]:
     """The numbers of the first line, and the rows after it."""
     if not path.is_file():
@@ -46,7 +52,9 @@ def _read_table(path: Path) -> tuple[list[int], np.ndarray]:
         line.partition("#")[0].replace(", ", " ").split()
         for line in as_text(path.read_bytes()).splitlines()
     )
-    first, *rows = filter(None, lines)
+    first, *rows = [*filter(None, lines)] or [["0"]]
+    if not rows and path.suffix.lower() in (".node", ".ele"):
+        raise ValueError(f"{path.name} is empty")
     if len(rows) != int(first[0]):
         raise ValueError(f"{path.name} has {len(rows)} rows, but announces {first[0]}")
     return [*map(int, first), 0], np.array(rows, float)
