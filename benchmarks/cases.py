@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import logging
 import statistics
 import sys
 import time
@@ -14,7 +15,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import common, fem, geometry, io, mesh
-from harness import gigabytes, median_seconds, mesh_path
+from harness import gigabytes, least_seconds, mesh_path
 from scipy import fft
 
 import dolfinx_gofd as gofd
@@ -49,7 +50,7 @@ def _plain_product(shape: tuple[int, ...]) -> float:
     padded = [fft.next_fast_len(2 * n - 2) for n in shape]
     x, symbol = np.zeros(padded, complex), np.ones(padded)
     x[tuple(map(slice, shape))] = np.random.default_rng(0).random(shape)
-    return median_seconds(lambda: fft.ifftn(fft.fftn(x) * symbol))
+    return least_seconds(lambda: fft.ifftn(fft.fftn(x) * symbol))
 
 
 def _space(dim: int, h: float, degree: int = 1, grading: str = "") -> fem.FunctionSpace:
@@ -77,7 +78,7 @@ def product(dim: int, points: int) -> dict:
     A = gofd.FractionalLaplacian(V, 0.5, spacing=1 / (points - 1)).toeplitz
     x, y = A.createVecs()
     x.setRandom()
-    return {"ours": median_seconds(lambda: A.mult(x, y)), "plain": _plain_product((points,) * dim)}
+    return {"ours": least_seconds(lambda: A.mult(x, y)), "plain": _plain_product((points,) * dim)}
 
 
 def transfer(dim: int, h: float) -> dict:
@@ -90,8 +91,8 @@ def transfer(dim: int, h: float) -> dict:
         candidates = geometry.compute_collisions_points(geometry.bb_tree(V.mesh, 2), points)
         geometry.compute_colliding_cells(V.mesh, candidates, points)
 
-    ours = median_seconds(lambda: Transfer(Simplices(V), grid).assemble().destroy())
-    return {"points": len(points), "ours": ours, "tree": median_seconds(locate, 3)}
+    ours = least_seconds(lambda: Transfer(Simplices(V), grid).assemble().destroy())
+    return {"points": len(points), "ours": ours, "tree": least_seconds(locate, 3)}
 
 
 def solve(
@@ -129,7 +130,7 @@ def solve(
         "cells": V.mesh.topology.index_map(dim).size_global,
         "grid": result[0],
         "iterations": result[1],
-        "seconds": statistics.median(times),
+        "seconds": min(times),
         "peak": peak,
         "growth": peak - idle,
         "error": gofd.l2_error(result[2], exact.u),
@@ -154,7 +155,7 @@ def distributed(dim: int, h: float, points: int) -> dict:
     whole, peak = time.perf_counter() - start, COMM.allreduce(gigabytes(), MPI.MAX)
     x, y = op.toeplitz.createVecs()
     x.setRandom()
-    return {"product": median_seconds(lambda: op.toeplitz.mult(x, y)), "whole": whole, "peak": peak}
+    return {"product": least_seconds(lambda: op.toeplitz.mult(x, y)), "whole": whole, "peak": peak}
 
 
 def time_step(dim: int, h: float, preconditioner: str, scheme: str, theta: float) -> float:
@@ -209,10 +210,10 @@ def species(dim: int, h: float, scheme: str) -> dict:
 def eigenvalues(scheme: str) -> float:
     """Six eigenvalues on the L-shape over a linear solve, both for an operator that exists."""
     op = gofd.FractionalLaplacian(p1(l_shape(0.02)), 0.6, scheme=scheme)
-    linear = median_seconds(
+    linear = least_seconds(
         lambda: gofd.LinearProblem(op, 1.0, preconditioner="multilevel").solve(), 9
     )
-    return median_seconds(lambda: gofd.EigenProblem(op, 6).solve(), 3) / linear
+    return least_seconds(lambda: gofd.EigenProblem(op, 6).solve(), 3) / linear
 
 
 def kernels(dim: int, h: float, scheme: str) -> dict:
@@ -232,8 +233,7 @@ def kernels(dim: int, h: float, scheme: str) -> dict:
         start = time.perf_counter()
         counts[name] = _solve(V, f=lambda x: x[0], scheme=scheme, **{"s": 0.5} | settings)[1]
         times[name].append(time.perf_counter() - start)
-    medians = {name: statistics.median(values[1:]) for name, values in times.items()}
-    return {name: (medians[name] / medians["plain"], counts[name]) for name in cases}
+    return {name: (min(times[name]) / min(times["plain"]), counts[name]) for name in cases}
 
 
 def cube(n: int) -> dict:
@@ -248,6 +248,7 @@ def cube(n: int) -> dict:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    logging.disable()
     outcome = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     if COMM.rank == 0:
         print(json.dumps(outcome))

@@ -1,23 +1,36 @@
 """Errors against exact and reference values: ``./run benchmarks/errors.py``."""
 
+from typing import Any
+
 from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
 
 import numpy as np
 import ufl
+from dolfinx import fem, mesh
 
 import dolfinx_gofd as gofd
-from demos.report import say, total
+from demos.report import say
 from demos.shapes import ball, generate, l_shape, p1
 from tests.support import ball_spectrum, gaussian, gaussian_source
 
 
-def on_ball(dim: int, h: float, s: float, k: int, scheme: str) -> float:
-    """The L2 error against the exact solution."""
-    exact = gofd.BallSolution(dim, s, k)
-    op = gofd.FractionalLaplacian(p1(ball(dim, h)), s, scheme=scheme)
-    problem = gofd.LinearProblem(op, exact.f, preconditioner="multilevel")
+def corrected(msh: mesh.Mesh, degree: int, s: float, **kernel: Any) -> gofd.FractionalLaplacian:
+    """The corrected scheme."""
+    V = fem.functionspace(msh, ("Lagrange", degree))
+    return gofd.FractionalLaplacian(V, s, scheme="corrected", **kernel)
+
+
+def solved(op: gofd.FractionalLaplacian, f: Any = 1.0, **data: Any) -> ufl.core.expr.Expr:
+    """The solution in UFL."""
+    problem = gofd.LinearProblem(op, f, preconditioner="multilevel", **data)
     problem.solve()
-    return gofd.l2_error(problem.expression, exact.u)
+    return problem.expression
+
+
+def on_ball(dim: int, h: float, s: float, k: int, scheme: str, degree: int = 1) -> float:
+    """The L2 error against the exact solution, on cells that are curved to the degree."""
+    exact, V = gofd.BallSolution(dim, s, k), fem.functionspace(ball(dim, h, degree), ("P", degree))
+    return gofd.l2_error(solved(gofd.FractionalLaplacian(V, s, scheme=scheme), exact.f), exact.u)
 
 
 def schemes() -> None:
@@ -32,6 +45,14 @@ def schemes() -> None:
             say(line)
 
 
+def degrees() -> None:
+    """The corrected scheme of higher degree."""
+    for dim, h, degree in ((2, 0.05, 2), (2, 0.025, 2), (2, 0.04, 3), (3, 0.15, 2)):
+        for k in (0, 2):
+            errors = (on_ball(dim, h, s, k, "corrected", degree) for s in (0.25, 0.5, 0.75))
+            say(f"{dim}D, P{degree}, h = {h}, k = {k}: " + ", ".join(f"{e:.1e}" for e in errors))
+
+
 def polygons() -> None:
     """The corrected scheme's integral of u against extrapolated finite elements."""
     square = generate(lambda occ: occ.addRectangle(-1, -1, 0, 2, 2), 2, 0.03)
@@ -40,9 +61,8 @@ def polygons() -> None:
         ("L-shape", l_shape(0.03), 0.25, 1.884460),
         ("L-shape", l_shape(0.03), 0.75, 0.492814),
     ):
-        problem = gofd.LinearProblem(gofd.FractionalLaplacian(p1(msh), s, scheme="corrected"), 1.0)
-        problem.solve()
-        say(f"{name}, s = {s}: {total(problem.expression * ufl.dx(degree=20)) / known - 1:.1e}")
+        first, second = (gofd.assemble(solved(corrected(msh, p, s)) * ufl.dx) for p in (1, 2))
+        say(f"{name}, s = {s}: P1 {first / known - 1:.1e}, P2 {second / known - 1:.1e}")
 
 
 def eigenvalues() -> None:
@@ -55,17 +75,38 @@ def eigenvalues() -> None:
             errors.append(abs(problem.solve()[0] / known - 1).max())
         say(f"Eigenvalues, {dim}D, h = {h}, s = {s}: {errors[0]:.1e} and {errors[1]:.1e}")
 
+    values = gofd.EigenProblem(corrected(ball(2, 0.08, 2), 2, 0.5), 6).solve()[0]
+    say(f"Eigenvalues, 2D, P2, h = 0.08: {abs(values / ball_spectrum(2, 0.5) - 1).max():.1e}")
+
 
 def exterior() -> None:
     """The Gaussian as solution and exterior data on the disc."""
-    for h in (0.1, 0.05, 0.025):
-        op = gofd.FractionalLaplacian(p1(ball(2, h)), 0.5)
-        u = gofd.LinearProblem(op, gaussian_source(2, 0.5), exterior=gaussian).solve()
-        say(f"Gaussian, h = {h}: {gofd.l2_error(u, gaussian):.1e}")
+    for scheme, degree in (("linear", 1), ("corrected", 1), ("corrected", 2)):
+        errors = []
+        for h in (0.1, 0.05, 0.025):
+            V = fem.functionspace(ball(2, h, degree), ("Lagrange", degree))
+            op = gofd.FractionalLaplacian(V, 0.5, scheme=scheme)
+            u = solved(op, gaussian_source(2, 0.5), exterior=gaussian)
+            errors.append(f"{gofd.l2_error(u, gaussian):.1e}")
+        say(f"Gaussian, {scheme}, P{degree}: {', '.join(errors)}")
+
+
+def kernels() -> None:
+    """The other kernels at s = 1/2, with P2."""
+    for kernel, integral, value in (
+        ({"tempering": 1.0}, 3.79466, 0.466307),
+        ({"horizon": 0.5}, 5.12298, 0.338437),
+    ):
+        op = corrected(ball(1, 0.02), 2, 0.5, **kernel)
+        found = gofd.assemble(solved(op) * ufl.dx), gofd.EigenProblem(op, 1).solve()[0][0]
+        say(f"{kernel}: ∫u {found[0] / integral - 1:.1e}, eigenvalue {found[1] / value - 1:.1e}")
+    op = corrected(ball(1, 0.02), 2, 0.5, regional=True)
+    say(f"Regional: eigenvalue {gofd.EigenProblem(op, 2).solve()[0][1] / 0.93610001 - 1:.1e}")
+    op = corrected(ball(2, 0.1, 2), 2, 0.5, regional=True)
+    x = ufl.SpatialCoordinate(op.V.mesh)[0]
+    say(f"Regional, disc: energy of x {gofd.assemble(op(x, x)) / (2 / 3) - 1:.1e}")
 
 
 if __name__ == "__main__":
-    schemes()
-    polygons()
-    eigenvalues()
-    exterior()
+    for section in (schemes, degrees, polygons, eigenvalues, exterior, kernels):
+        section()

@@ -2,7 +2,6 @@
 
 import json
 import os
-import statistics
 import subprocess
 import sys
 import time
@@ -14,15 +13,14 @@ ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "output"
 
 
-def median_seconds(action: Callable[[], object], repeats: int = 5) -> float:
-    """The median time of an action, after one call that warms it up."""
-    action()
+def least_seconds(action: Callable[[], object], repeats: int = 6) -> float:
+    """The least time of an action, which other users of the machine disturb least."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
         action()
         times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return min(times)
 
 
 def gigabytes(field: str = "VmHWM") -> float:
@@ -66,3 +64,9 @@ def on_ball(name: str, dim: int, h: float, **arguments: Any) -> Any:
         mesh_path(dim, h).parent.mkdir(parents=True, exist_ok=True)
         run_case("write_ball", dim=dim, h=h)
     return run_case(name, dim=dim, h=h, **arguments)
+
+
+def compare_solves(*cases: dict[str, Any]) -> list[dict]:
+    """The fastest of three runs of each solve. They take turns, as a machine's speed drifts."""
+    rounds = [[on_ball("solve", **case) for case in cases] for _ in range(3)]
+    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]

@@ -2,16 +2,15 @@
 
 import argparse
 import itertools
-import statistics
 import tempfile
 
-from harness import OUTPUT, on_ball, run_case, script_seconds
+from harness import OUTPUT, compare_solves, on_ball, run_case, script_seconds
 from matplotlib.figure import Figure
 
 ORDERS = [0.1, 0.5, 0.75, 0.95]
 # Mesh sizes for about 3k, 20k, 200k and 2M triangles, and 3k, 10k, 100k and 1M tetrahedra.
 SIZES = {2: (0.05, 0.019, 0.006, 0.0019), 3: (0.19, 0.125, 0.0578, 0.0266)}
-DISC_150K, BALL_117K = (2, 0.00695), (3, 0.055)
+DISC_150K, BALL_117K = {"dim": 2, "h": 0.00695}, {"dim": 3, "h": 0.055}
 SCHEMES, NAMES = ("linear", "galerkin", "corrected"), {2: "disc", 3: "ball"}
 METHODS = {"linear": {}, "adaptive": {"adaptive": True, "repeats": 1}} | {
     f"corrected, P{degree}": {"scheme": "corrected", "degree": degree} for degree in (1, 2, 3)
@@ -48,7 +47,7 @@ def product() -> None:
 
 def transfer() -> None:
     """The transfer matrix against DOLFINx's bounding-box tree."""
-    for h in (0.025, DISC_150K[1]):
+    for h in (0.025, DISC_150K["h"]):
         r = on_ball("transfer", 2, h)
         print(
             f"h = {h}, {r['points']} points: {r['ours']:.3f} s, tree {r['tree']:.2f} s, "
@@ -60,37 +59,34 @@ def solve() -> None:
     """A whole solve, in plain products."""
     for name in ("multilevel", "icc"):
         settings = {"spacing": "min_height", "preconditioner": name}
-        r = on_ball("solve", *DISC_150K, s=0.6, plain=True, **settings)
+        r = on_ball("solve", **DISC_150K, s=0.6, plain=True, **settings)
         print(
             f"{name}, {r['cells']} cells, grid {r['grid']}: {r['iterations']} iterations, "
             f"{r['seconds']:.2f} s, {r['seconds'] / r['plain']:.1f} plain products"
         )
 
 
-def _unit() -> float:
-    """T, the time of the paper's scheme on the disc of 150,905 cells."""
-    seconds = on_ball("solve", *DISC_150K, repeats=5)["seconds"]
-    print(f"T = {seconds:.2f} s")
-    return seconds
-
-
 def precision() -> None:
     """The corrected scheme of higher degree: its error, and its time in units of T."""
-    unit = _unit()
-    for dim, h, degree, k in ((2, 0.05, 2, 0), (2, 0.04, 3, 2), (3, 0.15, 2, 0)):
-        r = on_ball("solve", dim, h, degree=degree, k=k, scheme="corrected")
+    cases = [
+        {"dim": dim, "h": h, "degree": degree, "k": k, "scheme": "corrected"}
+        for dim, h, degree, k in ((2, 0.05, 2, 0), (2, 0.04, 3, 2), (3, 0.15, 2, 0))
+    ]
+    unit, *rows = compare_solves(DISC_150K, *cases)
+    print(f"T = {unit['seconds']:.2f} s")
+    for case, r in zip(cases, rows, strict=True):
         print(
-            f"{dim}D, P{degree}, h = {h}, k = {k}, grid {r['grid']}: error {r['error']:.1e} in "
-            f"{r['seconds']:.2f} s, {r['seconds'] / unit:.2f} T"
+            f"{case}, {r['cells']} cells: error {r['error']:.1e} in {r['seconds']:.2f} s, "
+            f"{r['seconds'] / unit['seconds']:.2f} T"
         )
 
 
 def million() -> None:
     """A million unknowns in 3D."""
-    unit, r = _unit(), run_case("cube", n=100)
+    (unit,), r = compare_solves(DISC_150K), run_case("cube", n=100)
     print(
         f"Q1 on 100³ cells, grid {r['grid']}: {r['iterations']} iterations, {r['seconds']:.0f} s, "
-        f"{r['seconds'] / unit:.0f} T, peak {r['peak']:.1f} GB"
+        f"{r['seconds'] / unit['seconds']:.0f} T, peak {r['peak']:.1f} GB"
     )
 
 
@@ -146,14 +142,12 @@ def distributed() -> None:
 
 def ranks() -> None:
     """The whole solve of the split schemes on two ranks against one."""
-    meshes = DISC_150K, (3, SIZES[3][2])
+    meshes = DISC_150K, {"dim": 3, "h": SIZES[3][2]}
     for size, scheme in itertools.product(meshes, ("galerkin", "corrected")):
-        one, two = (
-            on_ball("solve", *size, ranks=n, scheme=scheme, fft="distributed", repeats=5)
-            for n in (1, 2)
-        )
+        settings = size | {"scheme": scheme, "fft": "distributed"}
+        one, two = compare_solves(settings, settings | {"ranks": 2})
         print(
-            f"{size[0]}D, {scheme}, {one['cells']} cells: {two['seconds']:.2f} s against "
+            f"{size['dim']}D, {scheme}, {one['cells']} cells: {two['seconds']:.2f} s against "
             f"{one['seconds']:.2f} s, {one['seconds'] / two['seconds']:.2f}x faster"
         )
 
@@ -162,7 +156,7 @@ def stepping() -> None:
     """A time step against its Krylov iterations."""
     for scheme in SCHEMES:
         settings = {"preconditioner": "multilevel", "scheme": scheme}
-        euler, crank = (on_ball("time_step", *DISC_150K, theta=t, **settings) for t in (1, 0.5))
+        euler, crank = (on_ball("time_step", **DISC_150K, theta=t, **settings) for t in (1, 0.5))
         r = on_ball("species", 2, SIZES[2][1], scheme=scheme)
         print(
             f"{scheme}: backward Euler {euler:.2f}x, Crank-Nicolson {crank:.2f}x, two species "
@@ -187,10 +181,10 @@ def kernels() -> None:
 def corrected() -> None:
     """The split schemes' cost against the linear one's."""
     for size in (DISC_150K, BALL_117K):
-        old, *others = (on_ball("solve", *size, scheme=scheme) for scheme in SCHEMES)
+        old, *others = compare_solves(*(size | {"scheme": scheme} for scheme in SCHEMES))
         for scheme, new in zip(SCHEMES[1:], others, strict=True):
             print(
-                f"{size[0]}D, {scheme}, {new['cells']} cells: {new['seconds']:.2f} s against "
+                f"{size['dim']}D, {scheme}, {new['cells']} cells: {new['seconds']:.2f} s against "
                 f"{old['seconds']:.2f} s, {new['seconds'] / old['seconds']:.2f}x"
             )
 
@@ -226,7 +220,7 @@ def startup() -> None:
                 [script_seconds(code, caches) for code in (imports, script.format(scheme))]
                 for _ in range(7)
             ]
-        alone, warm = (statistics.median(times) for times in zip(*pairs, strict=True))
+        alone, warm = (min(times) for times in zip(*pairs, strict=True))
         print(
             f"{scheme}: {warm:.2f} s against {alone:.2f} s, {warm / alone:.2f}x; the first run "
             f"compiles for {first - warm:.1f} s, {(first - warm) / alone:.1f}x"
