@@ -345,6 +345,17 @@ def test_only_what_changed_is_rebuilt():
         assert list(counts() - before) == rebuilt
 
 
+def test_the_preconditioner_follows_a_large_change():
+    op = on_interval("galerkin", h=0.01)
+    u, v, rate = fem.Function(op.V), ufl.TestFunction(op.V), constant(op.V.mesh, 1)
+    F = inner(rate * u - 1, v) * dx + op(u, v)
+    old = gofd.Problem(F, u)
+    for rate.value in (1, 1e5, 30):
+        new = gofd.Problem(F, u)
+        old.solve(), new.solve()
+        assert old.solver.getIterationNumber() == new.solver.getIterationNumber()
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_assemble_gives_each_rank_of_form(scheme):
     op = on_interval(scheme, h=0.25)

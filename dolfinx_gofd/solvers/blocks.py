@@ -1,12 +1,13 @@
 """The multilevel preconditioner of a system: one for each diagonal block."""
 
 import math
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.equations.jacobian import Jacobian
+from dolfinx_gofd.equations.jacobian import Coupling, Jacobian
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.matrices import select
 from dolfinx_gofd.multilevel.laplacian import create_multigrid
@@ -18,6 +19,8 @@ from dolfinx_gofd.support.ownership import Owner, Scratch
 
 # Nodal factors of a fractional term count as at least this share of their mean.
 _LEAST_FACTOR = 1e-3
+# The blocks are kept until a row of the local term has changed by this share.
+_STALE = 0.25
 
 
 class BlockPreconditioner(Owner):
@@ -29,6 +32,7 @@ class BlockPreconditioner(Owner):
     def __init__(self, components: Components, schemes: list[Scheme | None]) -> None:
         super().__init__()
         self._local: PETSc.Mat | None = None
+        self._built_for: _Imprint | None = None
         self.is_triangular = False
         self._blocks = [
             self._own(
@@ -38,10 +42,15 @@ class BlockPreconditioner(Owner):
         ]
 
     def update(self, jacobian: Jacobian, local: PETSc.Mat | None, constraints: Constraints) -> None:
-        """Rebuild for a Jacobian, with ``local`` as its local term."""
+        """Follow a Jacobian, with ``local`` as its local term."""
         self._local, self._constraints = jacobian.local, constraints
+        imprint = _take_imprint(jacobian, constraints.free)
+        if self._built_for and not jacobian.components.anywhere(self._built_for.differs(imprint)):
+            return
+        self._built_for = None
         for block in self._blocks:
             block.update(jacobian, local, constraints.free)
+        self._built_for = imprint
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The preconditioner times ``x``."""
@@ -52,6 +61,35 @@ class BlockPreconditioner(Owner):
                 fill = self._constraints.fill
                 r = x - fill(linalg.multiply(self._local, fill(y)))
         return y
+
+
+class _Imprint(NamedTuple):
+    """Enough of a matrix to tell whether its preconditioner suits another.
+
+    The local term is known by its products with a smooth vector and with a rough one.
+    """
+
+    couplings: tuple[Coupling, ...]
+    free: np.ndarray
+    images: np.ndarray
+    sizes: np.ndarray
+
+    def differs(self, other: "_Imprint") -> bool:
+        return (
+            self.couplings != other.couplings
+            or not np.array_equal(self.free, other.free)
+            or not (abs(self.images - other.images) <= _STALE * self.sizes)[:, self.free].all()
+        )
+
+
+def _take_imprint(jacobian: Jacobian, free: np.ndarray) -> _Imprint:
+    if (local := jacobian.local) is None:
+        return _Imprint(jacobian.couplings, free, *np.zeros((2, 2, len(free))))
+    probes = np.ones(len(free)), np.random.default_rng(0).uniform(-1, 1, len(free))
+    images = np.array([linalg.multiply(local, probe) for probe in probes])
+    diagonal = abs(diagonal_of(local))
+    sizes = np.array([abs(images[0]) + 1e-10 * diagonal, abs(images[1]) + diagonal])
+    return _Imprint(jacobian.couplings, free, images, sizes)
 
 
 class _Block(Owner):

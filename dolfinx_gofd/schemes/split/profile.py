@@ -22,10 +22,11 @@ _NEGLIGIBLE_SHARE = 1e-4
 _LEAST_SHARE = 0.05
 
 
-def choose_dofs(dofs: Dofs, weighted: bool) -> Dofs:
+def choose_dofs(dofs: Dofs, weighted: bool, regional: bool) -> Dofs:
     """The space of δ and ρ. Collective.
 
-    Both vanish on a cell whose nodes all lie on the boundary, and a weighted basis with them.
+    Both vanish on a cell whose nodes all lie on the boundary, and a weighted basis with them. The
+    regional operator has unknowns in such a cell too, and so needs its depth.
     """
     cells, degree = dofs.cells, dofs.degree
     per_cell = 1 / math.factorial(cells.dim) if cells.is_simplex else 1
@@ -36,7 +37,7 @@ def choose_dofs(dofs: Dofs, weighted: bool) -> Dofs:
             ):
                 degree = higher
     chosen = dofs if degree == dofs.degree < 3 else create_dofs(cells, degree)
-    while weighted and (
+    while (weighted or regional) and (
         cells.comm.allreduce(cells.volumes[hollow_cells(chosen)].sum())
         > _NEGLIGIBLE_SHARE * cells.volume
     ):

@@ -83,15 +83,16 @@ class SplitScheme(Scheme):
         self._supports, order = measure_supports(dofs), spline_order(dofs.degree)
         self.grid = self._fit_grid(boundary, length, order)
 
+        weighted = weighted and not kernel.regional
         with timer("depth"):
-            fine, divisions = choose_dofs(dofs, weighted or kernel.regional), count_divisions(cells)
+            fine, divisions = choose_dofs(dofs, weighted, kernel.regional), count_divisions(cells)
             self.tree = BoundaryTree(
                 gather_boundary(cells, divisions) if divisions > 1 else boundary
             )
             largest = dofs.largest(cells.diameters) * cells.dim**0.5
             depths = compute_depths(fine, self.tree, LAYER_DEPTH * length + 2 * largest)
         self.fixed, rho = self.boundary, None
-        if weighted and not kernel.regional:
+        if weighted:
             rho = self._solve_torsion(fine)
             self.weight = Weight(dofs, fine, rho, kernel.s)
             self.fixed = self.weight.typical == 0
