@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from report import panels, save, say
 from shapes import l_shape
-from study import as_callable, run_study, solve_reference
+from study import as_callable, run_study, solve_reference, value_at
 
 import dolfinx_gofd as gofd
 
@@ -24,22 +24,19 @@ KNOWN = {0.25: (1.884460, 0.763669), 0.75: (0.492814, 0.268212)}
 def main(sizes: Sequence[float] = (0.1, 0.05, 0.025, 0.0125), finest: float = 0.004) -> dict:
     """Errors and orders, and by s and kind of mesh the relative errors in the known values."""
     axes, meshes = panels(1, 3), [l_shape(h) for h in sizes]
-    reference = solve_reference(l_shape(finest), 0.5).expression
+    reference = solve_reference(l_shape(finest), 0.5)
     study = run_study("s = 0.5", meshes, 0.5, 1.0, compare=True)
     study.draw(axes[:2])
     results = study.measure("L2", lambda u: gofd.l2_error(reference, as_callable(u)), axes[2])
     save(axes, "paper_l_shape.png")
 
     for s, known in KNOWN.items():
-        fields = {
-            kind: (u, u) for kind, (u,) in run_study("", meshes[-1:], s, 1.0).solutions.items()
-        }
-        corrected = solve_reference(meshes[-1], s)
-        fields["corrected"] = corrected.expression, corrected.u
-        for kind, (field, u) in fields.items():
+        fields = {kind: u for kind, (u,) in run_study("", meshes[-1:], s, 1.0).solutions.items()}
+        fields["corrected"] = solve_reference(meshes[-1], s)
+        for kind, field in fields.items():
             values = (
                 gofd.assemble(field * ufl.dx).real,
-                as_callable(u)(np.array([[-0.5], [0.5]]))[0],
+                value_at(field, (-0.5, 0.5)),
             )
             results[s, kind] = errors = np.divide(values, known) - 1
             say(f"s = {s}, {kind}: integral off by {errors[0]:.1e}, point value by {errors[1]:.1e}")

@@ -17,7 +17,7 @@ import dolfinx_gofd as gofd
 
 def main(sizes: Sequence[float] = (0.1, 0.05, 0.025, 0.0125), finest: float = 0.004) -> dict:
     """Errors and orders."""
-    axes, reference = panels(1, 3), solve_reference(wavy(finest), 0.75).expression
+    axes, reference = panels(1, 3), solve_reference(wavy(finest), 0.75)
     study = run_study("s = 0.75", [wavy(h) for h in sizes], 0.75, 1.0, compare=True)
     study.draw(axes[:2])
     results = study.measure("L2", lambda u: gofd.l2_error(reference, as_callable(u)), axes[2])

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+import ufl
+from dolfinx import fem, geometry, mesh
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 from matplotlib.tri import LinearTriInterpolator, Triangulation
@@ -84,12 +85,23 @@ def draw_cg_histories(msh: mesh.Mesh, exact: gofd.BallSolution, ax: Axes) -> dic
     return counts
 
 
-def solve_reference(msh: mesh.Mesh, s: float) -> gofd.LinearProblem:
+def solve_reference(msh: mesh.Mesh, s: float) -> ufl.core.expr.Expr:
     """For f = 1, a solution that is far more accurate than those of the study."""
     op = gofd.FractionalLaplacian(p1(msh), s, scheme="corrected")
     problem = gofd.LinearProblem(op, 1.0, preconditioner="multilevel")
     problem.solve()
-    return problem
+    return problem.expression
+
+
+def value_at(field: ufl.core.expr.Expr, point: tuple[float, float]) -> float:
+    """The value of a solution at a point of its planar mesh, on every rank."""
+    msh = ufl.algorithms.extract_coefficients(field)[0].function_space.mesh
+    x = np.array([*point, 0])
+    u = fem.Function(V := fem.functionspace(msh, ("Lagrange", 3)))
+    u.interpolate(fem.Expression(field, V.element.interpolation_points, msh.comm))
+    near = geometry.compute_collisions_points(geometry.bb_tree(msh, 2), x[None])
+    cells = geometry.compute_colliding_cells(msh, near, x[None]).links(0)[:1]
+    return msh.comm.allreduce([u.eval(x, cells).real.item()] if len(cells) else [])[0]
 
 
 def as_callable(u: fem.Function) -> Callable:

@@ -105,12 +105,9 @@ def _choose_rules(
     for name, field in fields.items():
         require_expression(name, field, msh)
     functions = [f for field in fields.values() for f in ufl.algorithms.extract_coefficients(field)]
-    dim, degree = (
-        msh.topology.dim,
-        max(
-            f.degree if isinstance(f, Root) else f.ufl_element().embedded_superdegree
-            for f in functions
-        ),
+    dim = msh.topology.dim
+    degree = max(
+        f.degree if isinstance(f, Root) else f.ufl_element().embedded_superdegree for f in functions
     )
     cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
     gauss = basix.make_quadrature(msh.basix_cell(), max(_QUADRATURE_DEGREE[dim], 2 * degree + 6))

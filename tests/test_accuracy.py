@@ -169,10 +169,8 @@ def test_error_norm_resolves_the_boundary_singularity(s):
 
 def test_a_jump_along_grid_points_favours_neither_side():
     V = p1(meshes.box(2, 8))
-    op, x = (
-        gofd.FractionalLaplacian(V, 0.5, spacing=1 / 16),
-        ufl.real(ufl.SpatialCoordinate(V.mesh)),
-    )
+    op = gofd.FractionalLaplacian(V, 0.5, spacing=1 / 16)
+    x = ufl.real(ufl.SpatialCoordinate(V.mesh))
     whole = support.integral(gofd.LinearProblem(op, 1.0).solve(), V.mesh)
     half = gofd.LinearProblem(op, ufl.conditional(ufl.gt(x[0], x[1]), 1.0, 0.0)).solve()
     assert support.integral(half, V.mesh) == pytest.approx(whole / 2, rel=1e-7)

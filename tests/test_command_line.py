@@ -77,12 +77,9 @@ def test_defaults_give_the_best_answer(tmp_path, order, flags, ranks, tolerance)
     assert float(re.findall(r"Integral of u: (\S+);", result.stdout)[0]) == pytest.approx(
         4 / 3, rel=tolerance
     )
-    assert (
-        gofd.read_mesh(tmp_path / "u.xdmf", MPI.COMM_SELF, keep_cells=True)
-        .mesh.geometry.cmaps[0]
-        .degree
-        == order
-    )
+    # Cubic cells are written as quadratic ones, which ParaView can open.
+    written = gofd.read_mesh(tmp_path / "u.xdmf", MPI.COMM_SELF, keep_cells=True).mesh
+    assert written.geometry.cmaps[0].degree == 2
 
 
 @pytest.mark.parametrize(

@@ -94,10 +94,8 @@ def test_cells_without_an_interior_vertex_carry_the_solution():
 
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-7, 1e-3])
 def test_grid_points_on_or_almost_on_the_boundary(gap):
-    op, exact = (
-        corrected(meshes.ball(1, 0.02), 0.5, spacing=0.005 * (1 - gap / 200)),
-        gofd.BallSolution(1, 0.5),
-    )
+    op = corrected(meshes.ball(1, 0.02), 0.5, spacing=0.005 * (1 - gap / 200))
+    exact = gofd.BallSolution(1, 0.5)
     problem = gofd.LinearProblem(op, exact.f)
     problem.solve()
     assert gofd.l2_error(problem.expression, exact.u) < 2e-4

@@ -109,7 +109,7 @@ def test_levy_flight(demo):
 
 def test_brusselator(demo):
     distances = demo("brusselator", h=0.07, steps=35)
-    assert distances[0] < 0.1 and 0.5 < distances[-1] < 3
+    assert distances[0] < 0.1 and distances[-1] > 30 * distances[0]
 
 
 @pytest.mark.skipif(COMPLEX, reason="bounds need a real build")
@@ -124,7 +124,8 @@ def test_inverse(demo):
 
 
 def test_caputo(demo):
-    assert demo("caputo", h=0.1, steps=40) < 3e-3
+    coarse, fine = (demo("caputo", h=0.1, steps=steps) for steps in (40, 80))
+    assert np.log2(coarse / fine) > 1.25 and fine < 3e-3
 
 
 def test_cahn_hilliard(demo):

@@ -138,10 +138,8 @@ def test_own_mass_and_further_fractional_terms():
     op, other = (gofd.FractionalLaplacian(V, s) for s in (0.3, 0.8))
     m, free = mass(V, 2 + ufl.SpatialCoordinate(V.mesh)[0]), ~support.is_fixed(op)
     values, modes = gofd.EigenProblem(op, 3, a=0.1 * other(*support.arguments(V)), m=m).solve()
-    A, M = (
-        support.shell_to_dense(op.A) + 0.1 * support.shell_to_dense(other.A),
-        support.assemble_dense(m),
-    )
+    A = support.shell_to_dense(op.A) + 0.1 * support.shell_to_dense(other.A)
+    M = support.assemble_dense(m)
     expected = scipy.linalg.eigvalsh(A[np.ix_(free, free)], M[np.ix_(free, free)])[:3]
     np.testing.assert_allclose(values, expected, rtol=1e-9)
     U = np.array([all_values(u) for u in modes])

@@ -65,11 +65,9 @@ def test_a_penalty_does_not_hide_the_other_rows(kind, preconditioner):
 @pytest.mark.parametrize("preconditioner", ["none", *serial("icc", "multilevel")])
 def test_a_large_component_does_not_hide_a_small_one(op, preconditioner):
     W = fem.functionspace(op.V.mesh, ("Lagrange", 1, (2,)))
-    u, v, unit = (
-        fem.Function(W),
-        ufl.TestFunction(W),
-        gofd.LinearProblem(op, L=load(op.V, 1.0)).solve(),
-    )
+    u = fem.Function(W)
+    v = ufl.TestFunction(W)
+    unit = gofd.LinearProblem(op, L=load(op.V, 1.0)).solve()
     F = (
         op(u[0], v[0])
         + op(u[1], v[1])

@@ -36,10 +36,8 @@ def run_apart(folder, code, **names):
 
 
 def square(facets=True, **more):
-    blocks, tags = (
-        [("triangle", CELLS), ("line", EDGES)][: 1 + facets],
-        [CELL_TAGS, EDGE_TAGS][: 1 + facets],
-    )
+    blocks = [("triangle", CELLS), ("line", EDGES)][: 1 + facets]
+    tags = [CELL_TAGS, EDGE_TAGS][: 1 + facets]
     data = {"gmsh:geometrical": [0 * t + 9 for t in tags], "area": [0.5 * t for t in tags]}
     return meshio.Mesh(
         np.pad(X, ((0, 0), (0, 1))), blocks, cell_data={"marks": tags} | data, **more

@@ -71,10 +71,8 @@ def test_a_linear_form_costs_one_solve_however_it_is_written(scheme):
 
 @pytest.mark.parametrize("scheme", [*serial("linear", "galerkin"), "corrected"])
 def test_two_species_are_as_accurate_as_each_alone(scheme):
-    msh, degree = (
-        meshes.curved_ball(2, 0.15, 1 if scheme == "linear" else 2),
-        1 if scheme == "linear" else 2,
-    )
+    msh = meshes.curved_ball(2, 0.15, 1 if scheme == "linear" else 2)
+    degree = 1 if scheme == "linear" else 2
     W, orders = mixed(msh, degree, degree), (0.35, 0.8)
     ops = [gofd.FractionalLaplacian(W.sub(i), s, scheme=scheme) for i, s in enumerate(orders)]
     known, sources = zip(*(ball_solution(msh, s) for s in orders), strict=True)
@@ -120,12 +118,10 @@ def test_iterations_of_a_reaction_diffusion_system_do_not_grow(scheme):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_nonlinear_crank_nicolson_is_second_order(scheme):
     op = on_interval(scheme, 0.5, 0.2)
-    u, un, v, dt = (
-        fem.Function(op.V),
-        fem.Function(op.V),
-        ufl.TestFunction(op.V),
-        constant(op.V.mesh, 1),
-    )
+    u = fem.Function(op.V)
+    un = fem.Function(op.V)
+    v = ufl.TestFunction(op.V)
+    dt = constant(op.V.mesh, 1)
     middle = (u + un) / 2
     problem = gofd.Problem(inner((u - un) / dt + middle**3 - 1, v) * dx + 0.5 * op(middle, v), u)
     start, results = gofd.LinearProblem(op, 1.0).solve(), []
@@ -182,11 +178,9 @@ def test_an_initial_value_that_misses_the_data_does_not_linger(scheme):
 def test_nonlinear_operand_has_an_exact_jacobian(scheme):
     """If w(u) solves a linear problem, then u follows from it node by node."""
     op = on_interval(scheme, h=0.05)
-    u, v, c = (
-        function(op.V, lambda x: 1 + 0 * x[0]),
-        ufl.TestFunction(op.V),
-        2 + ufl.SpatialCoordinate(op.V.mesh)[0],
-    )
+    u = function(op.V, lambda x: 1 + 0 * x[0])
+    v = ufl.TestFunction(op.V)
+    c = 2 + ufl.SpatialCoordinate(op.V.mesh)[0]
     F = op(u + u**3, c * v, exterior=10.0) - inner(1.0, c * v) * dx
     problem = gofd.Problem(F, u, petsc_options={"snes_rtol": 1e-12, "ksp_rtol": 1e-12})
     problem.solver.setConvergenceHistory()
@@ -204,11 +198,9 @@ def test_nonlinear_operand_has_an_exact_jacobian(scheme):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_porous_medium_equation_spreads_from_a_compact_bump(scheme):
     op = on_interval(scheme, 0.5, 0.04)
-    u, un, v = (
-        function(op.V, lambda x: np.maximum(0.25 - x[0] ** 2, 0) ** 2 * 16),
-        fem.Function(op.V),
-        ufl.TestFunction(op.V),
-    )
+    u = function(op.V, lambda x: np.maximum(0.25 - x[0] ** 2, 0) ** 2 * 16)
+    un = fem.Function(op.V)
+    v = ufl.TestFunction(op.V)
     problem, norms = gofd.Problem(inner(u - un, v) * dx + 0.05 * op(u * abs(u), v), u), []
     for _ in range(4):
         un.x.array[:] = u.x.array
@@ -220,11 +212,9 @@ def test_porous_medium_equation_spreads_from_a_compact_bump(scheme):
 @pytest.mark.parametrize("scheme", ["linear", "galerkin"])
 def test_two_orders_on_one_component(scheme):
     first = on_interval(scheme, 0.2, 0.05)
-    second, u, v = (
-        gofd.FractionalLaplacian(first.V, 0.9, scheme=scheme),
-        fem.Function(first.V),
-        ufl.TestFunction(first.V),
-    )
+    second = gofd.FractionalLaplacian(first.V, 0.9, scheme=scheme)
+    u = fem.Function(first.V)
+    v = ufl.TestFunction(first.V)
     problem = gofd.Problem(30 * first(u, v) + 0.1 * second(u, v) - inner(1.0, v) * dx, u)
     free = ~support.is_fixed(first)
     A = (30 * shell_to_dense(first.A) + 0.1 * shell_to_dense(second.A))[np.ix_(free, free)]
@@ -262,11 +252,9 @@ def test_local_component_takes_its_conditions_from_bcs(preconditioner):
     """(-Δ)^s a = f, and -b'' = 2 + a - (the exact a) with b = 1 at the ends."""
     msh = meshes.ball(1, 0.1)
     W, (known, f) = mixed(msh, 2, 3), ball_solution(msh, 0.5)
-    op, u, (v, q) = (
-        gofd.FractionalLaplacian(W.sub(0), 0.5, scheme="corrected"),
-        fem.Function(W),
-        ufl.TestFunctions(W),
-    )
+    op = gofd.FractionalLaplacian(W.sub(0), 0.5, scheme="corrected")
+    u = fem.Function(W)
+    v, q = ufl.TestFunctions(W)
     a, b = ufl.split(u)
     F = (
         op(a, v)
@@ -326,12 +314,10 @@ def test_saddle_point_of_optimal_control(scheme, options):
 
 def test_only_what_changed_is_rebuilt():
     op = on_interval("corrected")
-    u, un, v, dt = (
-        fem.Function(op.V),
-        fem.Function(op.V),
-        ufl.TestFunction(op.V),
-        constant(op.V.mesh, 1),
-    )
+    u = fem.Function(op.V)
+    un = fem.Function(op.V)
+    v = ufl.TestFunction(op.V)
+    dt = constant(op.V.mesh, 1)
     problem = gofd.Problem(inner((u - un) / dt - 1, v) * dx + op((u + un) / 2, v), u)
 
     def counts():
@@ -359,10 +345,8 @@ def test_the_preconditioner_follows_a_large_change():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_assemble_gives_each_rank_of_form(scheme):
     op = on_interval(scheme, h=0.25)
-    (trial, v), solved = (
-        support.arguments(op.V),
-        gofd.LinearProblem(op, 1.0, a=support.mass(op.V, 3.0)),
-    )
+    trial, v = support.arguments(op.V)
+    solved = gofd.LinearProblem(op, 1.0, a=support.mass(op.V, 3.0))
     u, A, free = solved.solve(), shell_to_dense(solved.A), ~support.is_fixed(op)
     np.testing.assert_allclose(
         shell_to_dense(gofd.assemble(op(trial, v) + 3 * inner(trial, v) * dx)), A, atol=1e-12

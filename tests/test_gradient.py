@@ -37,10 +37,8 @@ def check_controls(problem, J, controls, value):
             array, step = control.x.array, direction.x.array
             slope = WORLD.allreduce(owned(gradient) @ owned(direction))
         else:
-            array, step = (
-                control.value,
-                np.cos(np.arange(control.value.size)).reshape(control.value.shape),
-            )
+            array = control.value
+            step = np.cos(np.arange(control.value.size)).reshape(control.value.shape)
             slope = np.sum(gradient * step)
 
         def evaluate(t, array=array, step=step, start=array.copy()):  # noqa: B008
@@ -55,10 +53,8 @@ def check_controls(problem, J, controls, value):
 def test_every_kind_of_control_in_a_nonlinear_step(scheme):
     V = lagrange(meshes.ball(1, 0.1), 1 if scheme == "linear" else 2)
     op, u, v = gofd.FractionalLaplacian(V, 0.7, scheme=scheme), fem.Function(V), ufl.TestFunction(V)
-    f, c = (
-        function(V, lambda x: 2 + x[0]),
-        function(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1 + x[0] ** 2),
-    )
+    f = function(V, lambda x: 2 + x[0])
+    c = function(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1 + x[0] ** 2)
     un, factor = function(V, gofd.BallSolution(1, 0.7).u), function(V, lambda x: 2 - x[0])
     kappa, pair = constant(V.mesh, 0.7), fem.Constant(V.mesh, [0.5, 1.5])
     F = inner(u - un + c * u**3 + pair[0] * u.dx(0) - pair[1] * f, v) * dx + kappa * op(
@@ -74,11 +70,9 @@ def test_exterior_data_and_bcs_of_a_system_as_controls(scheme):
     msh = meshes.ball(1, 0.1)
     element = basix.ufl.element("Lagrange", "interval", 1)
     W, V = fem.functionspace(msh, basix.ufl.mixed_element([element] * 2)), meshes.p1(msh)
-    op, u, (v, q) = (
-        gofd.FractionalLaplacian(W.sub(0), 0.4, scheme=scheme),
-        fem.Function(W),
-        ufl.TestFunctions(W),
-    )
+    op = gofd.FractionalLaplacian(W.sub(0), 0.4, scheme=scheme)
+    u = fem.Function(W)
+    v, q = ufl.TestFunctions(W)
     (a, b), g, held = ufl.split(u), constant(msh, 0.5), function(V, lambda x: 1 + x[0] ** 2)
     bc = fem.dirichletbc(
         held, fem.locate_dofs_geometrical((W.sub(1), V), lambda x: x[0] < -0.85), W.sub(1)
@@ -122,11 +116,9 @@ def test_order_as_a_control(scheme):
 @pytest.mark.serial
 def test_derivative_by_the_order_on_the_disc():
     V, s = lagrange(meshes.curved_ball(2, 0.15, 2), 2), 0.5
-    op, u, v = (
-        gofd.FractionalLaplacian(V, s, scheme="corrected"),
-        fem.Function(V),
-        ufl.TestFunction(V),
-    )
+    op = gofd.FractionalLaplacian(V, s, scheme="corrected")
+    u = fem.Function(V)
+    v = ufl.TestFunction(V)
     problem = gofd.Problem(op(u, v) - inner(1.0, v) * dx, u)
     with pytest.raises(ValueError, match="solve"):
         problem.gradient(u * dx, op)

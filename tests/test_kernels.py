@@ -96,10 +96,8 @@ def test_steady_regional_problem(preconditioner):
             attempt.solve()
 
     left = fem.locate_dofs_geometrical(V, lambda x: x[0] < -0.999)
-    bc, free = (
-        fem.dirichletbc(support.constant(V.mesh, 2), left, V),
-        support.all_points(V)[:, 0] > -0.999,
-    )
+    bc = fem.dirichletbc(support.constant(V.mesh, 2), left, V)
+    free = support.all_points(V)[:, 0] > -0.999
     problem = gofd.Problem(
         op(u, v) - support.load(V, 1.0), u, bcs=[bc], preconditioner=preconditioner
     )

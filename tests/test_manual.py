@@ -1,5 +1,6 @@
 """Every code block of the manual runs, and every link leads somewhere."""
 
+import math
 import os
 import re
 import shlex
@@ -10,9 +11,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import support
 import ufl
 from launch import ROOT, run_python, run_tests
-from support import integral
+from support import COMPLEX
+
+import dolfinx_gofd as gofd
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -21,32 +25,62 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def total(integrand):
+    return gofd.assemble(integrand * ufl.dx).real
+
+
+def solve_for_one(V, s):
+    """The w with (-Δ)^s w = 1. For (-Δ)^s u = f, symmetry gives ∫ u = ∫ f w."""
+    problem = gofd.LinearProblem(gofd.FractionalLaplacian(V, s, scheme="corrected"), 1.0)
+    problem.solve()
+    return problem.expression
+
+
 def check_readme(page):
-    # The integral over (-1, 1)² is 1.819015, from extrapolated finite elements.
-    assert integral(page.uh, page.msh) == pytest.approx(1.819015 / 8, rel=0.02)
+    # The integral of w over (-1, 1)² is 1.819015, from extrapolated finite elements.
+    u, w = page.problem.expression, solve_for_one(page.V, 0.5)
+    assert total(u + u**3 * w) == pytest.approx(1.819015 / 8, rel=3e-5)
 
 
 def check_how_to(page):
-    def total(u):
-        return integral(u, u.function_space.mesh)
-
-    gofd, op = page.gofd, page.op
-    # Three discretisations of (-Δ)^s u = 1: corrected, adaptive, and the user's own KSP.
+    w, u = solve_for_one(page.V, 0.6), page.newton.expression
     assert total(page.result.u) == pytest.approx(page.integral, rel=0.03)
-    page.ksp.solve(page.b, page.un.x.petsc_vec)
-    page.un.x.scatter_forward()
-    assert total(page.un) == pytest.approx(page.integral, rel=0.06)
-    residual = gofd.LinearProblem(op, L=ufl.inner(1 - page.w**3, page.v) * ufl.dx).solve() - page.w
-    assert gofd.max_error(residual, 0) < 1e-6 and 1 < page.steps < 6
+    assert total(page.linear.expression) == pytest.approx(total((1 + page.x[0]) * w), rel=1e-5)
+    assert total(u) == pytest.approx(total((1 - u.dx(0) - u**3) * w), rel=1e-4)
+    assert 1 < page.steps < 6 and (np.diff(page.masses) < 0).all()
     # The potential lies between 0 and 2.
-    shifts = page.values - gofd.EigenProblem(op, k=4).solve()[0]
+    shifts = page.values - gofd.EigenProblem(page.op, k=4).solve()[0]
     assert (shifts > 0.1).all() and (shifts < 2).all()
-    assert gofd.l2_error(page.uh, lambda x: np.sqrt(np.maximum(1 - x[0] ** 2, 0))) < 0.01
+
+
+def check_systems(page):
+    a, b = page.species.expression
+    assert total(b) == pytest.approx(total(a**2 * solve_for_one(page.V, 0.8)), rel=1e-5)
+    assert support.all_values(page.held).max() == pytest.approx(1)
+    gaps = support.all_values(page.membrane) - support.all_values(page.obstacle)
+    assert gaps.min() == pytest.approx(0, abs=1e-9)
+
+    def exact(s):
+        return np.pi / (4**s * math.gamma(s + 0.5) * math.gamma(s + 1.5))
+
+    assert page.by_source == pytest.approx(exact(0.5), rel=1e-5)
+    assert page.by_order == pytest.approx((exact(0.501) - exact(0.499)) / 0.002, rel=1e-3)
+    expected = total((1 - page.uh) * solve_for_one(page.V, 0.5))
+    assert total(page.uh) == pytest.approx(expected, rel=0.02)
+
+
+def check_kernels(page):
+    np.testing.assert_allclose(page.values, [0, 0.93610001], atol=1e-5)
+    assert page.integral == pytest.approx(3.79466, rel=2e-5)
+    # The solution is larger on the side of the lower order.
+    assert total(ufl.SpatialCoordinate(page.msh)[0] * page.u) < -0.01
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 @pytest.mark.serial
 def test_python_blocks(page, shared_path, monkeypatch):
+    if COMPLEX and page.stem == "systems":
+        pytest.skip("bounds and gradients need a real build")
     monkeypatch.chdir(shared_path)
     names = {}
     exec("\n".join(blocks(page, "python")), names)
@@ -90,4 +124,4 @@ def test_links_resolve_and_no_block_goes_untested(page):
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]

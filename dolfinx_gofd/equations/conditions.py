@@ -132,12 +132,8 @@ class _Governor:
     """Finds the values of a component at which a term's operand equals its exterior data."""
 
     def __init__(self, term: CompiledTerm, component: int, unknown: Unknown) -> None:
-        self._term, self.component, self._unknown, self.scheme = (
-            term,
-            component,
-            unknown,
-            term.scheme,
-        )
+        self._term, self._unknown = term, unknown
+        self.component, self.scheme = component, term.scheme
         dofs = self.scheme.dofs
         self.rows = unknown.components.rows(component, dofs)
         self.boundary = self.scheme.boundary

@@ -62,10 +62,8 @@ class Functional:
         with self._frame:
             self._update()
             for term, v in zip(self._terms, self._tests, strict=True):
-                by_w, by_v = (
-                    term.scale * term.scheme.product_transposed(v.unknowns()),
-                    term.action(),
-                )
+                by_w = term.scale * term.scheme.product_transposed(v.unknowns())
+                by_v = term.action()
                 for row, function in zip(result, functions, strict=True):
                     row += term.w.pull_back(by_w, function, source) + v.pull_back(
                         by_v, function, source

@@ -54,10 +54,8 @@ class Sampling:
     def pick(self, columns: np.ndarray) -> np.ndarray:
         """Each row's entry in the given column."""
         rows = np.repeat(np.arange(len(columns)), np.diff(self.matrix.indptr))
-        result, chosen = (
-            np.zeros(len(columns), self.matrix.dtype),
-            self.matrix.indices == columns[rows],
-        )
+        result = np.zeros(len(columns), self.matrix.dtype)
+        chosen = self.matrix.indices == columns[rows]
         result[rows[chosen]] = self.matrix.data[chosen]
         return result
 

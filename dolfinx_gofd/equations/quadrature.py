@@ -79,10 +79,8 @@ def _choose_rules(
     space_degree = max(root.degree for root in roots)
     inner = given | {"quadrature_degree": degree + 2 * min(space_degree, 2)}
 
-    count, power = (
-        max(_LEAST_COUNT[msh.topology.dim][min(space_degree, 3) - 1], degree // 2 + 3),
-        -0.5,
-    )
+    count = max(_LEAST_COUNT[msh.topology.dim][min(space_degree, 3) - 1], degree // 2 + 3)
+    power = -0.5
     gradients = extract_type(ufl.algorithms.expand_derivatives(integrand), ufl.classes.Grad)
     if any(isinstance(g.ufl_operands[0], Root) for g in gradients):
         count, power = count * 3 // 2, min(root.power for root in roots) - 1

@@ -32,10 +32,8 @@ class Operand:
     ) -> None:
         self._scheme = scheme
         weights = find_weights(expression)
-        probes, zeros = (
-            {w: root.probe for w, root in weights.items()},
-            dict.fromkeys(weights, ufl.zero()),
-        )
+        probes = {w: root.probe for w, root in weights.items()}
+        zeros = dict.fromkeys(weights, ufl.zero())
         probe = ufl.replace(expression, readings.mapping(expression, "probe") | probes)
         rest = ufl.replace(expression, readings.mapping(expression, "rest") | zeros)
         self.whole = Interpolant(probe, scheme.dofs, compiler)

@@ -87,10 +87,8 @@ def _search(
             top -= 1
             box, square = stack[top], 0.0
             for axis in range(3):
-                below, above = (
-                    boxes[box, axis] - points[m, axis],
-                    points[m, axis] + boxes[box, axis + 3],
-                )
+                below = boxes[box, axis] - points[m, axis]
+                above = points[m, axis] + boxes[box, axis + 3]
                 excess = below if below > above else above
                 square += excess * excess if excess > 0 else 0.0
             if square > best * (1 + 1e-6):

@@ -36,10 +36,8 @@ class Surrogate(Owner):
 
     def update(self, jacobian: Jacobian, local: PETSc.Mat | None, constraints: Constraints) -> None:
         """Fill the matrix, with ``local`` as the local term."""
-        known, new = (
-            PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN,
-            PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN,
-        )
+        known = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        new = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         has_grown = local is not None and not self._has_local
         self.P.zeroEntries()
         for i, coupling in enumerate(jacobian.couplings):

@@ -122,9 +122,10 @@ class System(Owner):
         x = krylov.solve(b, guess)
         if self.scales.are_alike and krylov.tests_true_residual:
             return x
-        for _ in range(_MOST_REFINEMENTS):
+        # The first test is stricter: one refinement is cheap, and later ones may meet rounding.
+        for rtol in [ksp.rtol / 10] + [ksp.rtol] * _MOST_REFINEMENTS:
             r = b - self.matrix.apply(x)
-            rows = self.scales.find_unsolved(x, r, b, ksp.rtol, ksp.atol)
+            rows = self.scales.find_unsolved(x, r, b, rtol, ksp.atol)
             if rows is None:
                 return x
             if ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_ITS:

@@ -87,10 +87,8 @@ def read(path: Path) -> Contents:
 def _read_blocks(grid: Element, load: Callable, notes: list[str], is_mesh: bool) -> list[tuple]:
     topology = grid.findall("Topology")[0]
     nodes = load(topology.findall("DataItem")[0]).astype(np.int64).ravel()
-    name, offset = (
-        topology.get("TopologyType", topology.get("Type", "")),
-        int(topology.get("BaseOffset", 0)),
-    )
+    name = topology.get("TopologyType", topology.get("Type", ""))
+    offset = int(topology.get("BaseOffset", 0))
     if name.lower() == "mixed":
         runs = list(_split_mixed(nodes))
     else:
@@ -102,10 +100,8 @@ def _read_blocks(grid: Element, load: Callable, notes: list[str], is_mesh: bool)
         a.get("Name", ""): a.findall("DataItem")[0]
         for a in grid.iterfind("Attribute[@Center='Cell'][DataItem]")
     }
-    ends, data = (
-        np.cumsum([len(cells) for _, cells in runs]),
-        {key: load(item) for key, item in items.items()},
-    )
+    ends = np.cumsum([len(cells) for _, cells in runs])
+    data = {key: load(item) for key, item in items.items()}
     data = {
         key: values.ravel()
         for key, values in data.items()

@@ -47,10 +47,8 @@ class Extension:
         middles, normals = np.empty((2, len(sides), cells.dim))
         self._cell_dofs = dofs.V.dofmap.list[facet_cells]
         self._slopes = np.empty(self._cell_dofs.shape)
-        reference, directions = (
-            basix.geometry(cells.kind),
-            basix.cell.facet_outward_normals(cells.kind),
-        )
+        reference = basix.geometry(cells.kind)
+        directions = basix.cell.facet_outward_normals(cells.kind)
         for side, facet in enumerate(basix.topology(cells.kind)[cells.dim - 1]):
             points = Points(reference[facet].mean(axis=0, keepdims=True), np.ones(1))
             batch = Batch(cells, facet_cells[chosen := sides == side], points)

@@ -43,14 +43,10 @@ class VariableScheme(Scheme):
         self.dofs, self.grid, self.fixed = first.dofs, first.grid, first.fixed
         (least,), (greatest,) = self.cells.bounds(orders[:, None])
         # Relative to the grid's middle frequency, the symbol is exp(rate · t) for t in (-1, 1).
-        highest, lowest = (
-            np.pi / self.grid.spacing,
-            np.pi / (self.grid.spacing * max(self.grid.shape)),
-        )
-        rate, middle = (
-            (greatest - least) * math.log(highest / lowest) / 2,
-            math.sqrt(highest * lowest),
-        )
+        highest = np.pi / self.grid.spacing
+        lowest = highest / max(self.grid.shape)
+        rate = (greatest - least) * math.log(highest / lowest) / 2
+        middle = math.sqrt(highest * lowest)
         counts = np.arange(1, _MOST_ORDERS)
         errors = 2 * special.iv(counts, rate) * math.exp(rate)
         count = 1 + int((errors > _TOLERANCE / 10 ** min(self.dofs.degree - 1, 2)).sum())

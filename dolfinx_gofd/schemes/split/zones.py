@@ -45,10 +45,8 @@ class SplitZones(Zones):
         self._x = origin + grid.spacing * indices.reshape(cells.dim, -1).T
         closest = scheme.tree.find(self._x, (radius + 1.5) * grid.spacing)
         # Along each grid line, a point far from the boundary lies on the side of the last near one.
-        found, inner = (
-            closest.found.reshape(shape),
-            (closest.found & ~closest.outside).reshape(shape),
-        )
+        found = closest.found.reshape(shape)
+        inner = (closest.found & ~closest.outside).reshape(shape)
         last = np.maximum.accumulate(found * np.arange(shape[-1]), axis=-1)
         self._outside = ~np.take_along_axis(inner, last, axis=-1)
         if cells.dim == 1:  # The line starts within this rank's slab.
