@@ -65,7 +65,7 @@ class Truncated(Splitting):
     def layer_reaction(self, s: float, depths: np.ndarray) -> np.ndarray:
         # The filter keeps κ from the boundary singularity, so the near part takes it there.
         def filtered(z: np.ndarray) -> np.ndarray:
-            return sum(factor * diffuse_power(s, 0, time, z) for factor, time in _FILTER)
+            return np.sum([factor * diffuse_power(s, 0, t, z) for factor, t in _FILTER], axis=0)
 
         z, knots = np.minimum(depths, LAYER_DEPTH), np.linspace(0, LAYER_DEPTH, 2**12)
         table = Chebyshev.interpolate(filtered, 56, (0, LAYER_DEPTH))(knots)
