@@ -17,10 +17,12 @@ import launch
 import pytest
 
 TIME_LIMIT = 300
-# Another process may be compiling the same one.
-dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS |= {
-    "timeout": (120, ""),
-}
+# Another process may be compiling the same form.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--brief", action="store_true", help="run only the last case of most tests")
 
 
 def pytest_configure(config):
@@ -46,7 +48,17 @@ def _collect_only_between_tests():
         gc.disable()
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
+    if config.getoption("brief"):
+        last = {item.function: item for item in items}
+        items[:] = [
+            item
+            for item in items
+            if item is last[item.function]
+            or item.get_closest_marker("ranks")
+            or item.path.stem in ("test_convolution", "test_release")
+        ]
     if MPI.COMM_WORLD.size == 1:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("ranks")])
         items[:] = [item for item in items if not item.get_closest_marker("ranks")]
@@ -58,7 +70,9 @@ def repeats(request):
     """The runs on several ranks. They start at once, so that they use the idle cores."""
     wanted = [item for item in request.session.items if item.path.name == "test_ranks.py"]
     pool, counts = ThreadPoolExecutor(1), [item.callspec.params["ranks"] for item in wanted]
-    yield {ranks: pool.submit(launch.run_tests, ranks) for ranks in counts}
+    # Ranks that outnumber the cores are slow, and the other cases have run on two.
+    flags = {2: [], 3: ["--brief"]}
+    yield {ranks: pool.submit(launch.run_tests, ranks, *flags[ranks]) for ranks in counts}
     pool.shutdown(wait=False, cancel_futures=True)
     for process in list(launch.RUNNING):
         launch.stop(process)

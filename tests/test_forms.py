@@ -115,6 +115,7 @@ def test_iterations_of_a_reaction_diffusion_system_do_not_grow(scheme):
     assert counts[1] <= min(counts[0] + 5, 30)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_nonlinear_crank_nicolson_is_second_order(scheme):
     op = on_interval(scheme, 0.5, 0.2)
