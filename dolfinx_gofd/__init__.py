@@ -1,4 +1,4 @@
-"""The integral fractional Laplacian for DOLFINx, by grid-overlay finite differences.
+"""The integral fractional Laplacian for DOLFINx, applied by FFT on a grid over the mesh.
 
 The names in ``__all__`` are the public interface. The submodules are private.
 """

@@ -98,7 +98,7 @@ def test_refusals():
     u, v = fem.Function(op.V), ufl.TestFunction(op.V)
     for settings, error, cause in [
         ({"bounds": 0.5}, TypeError, "lower, upper"),
-        ({"bounds": ("0", 1)}, TypeError, "number, a Function"),
+        ({"bounds": ("0", 1)}, TypeError, "number, a Constant, a Function"),
         ({"bounds": (fem.Function(meshes.p1(op.V.mesh)), 1)}, ValueError, "space of the unknown"),
         ({"bounds": (1, 0)}, ValueError, "lower ≤ upper"),
         ({"bounds": (0.1, None)}, ValueError, "excludes"),

@@ -72,7 +72,7 @@ def test_errors_are_one_line_and_come_before_any_work(folder, arguments, cause, 
 )
 def test_defaults_give_the_best_answer(tmp_path, order, flags, ranks, tolerance):
     save_model(tmp_path / "disc.msh", meshes.disc, 2, ElementOrder=order, MeshSizeMax=0.1)
-    result = command(tmp_path, f"disc.msh -s 0.5 -o u.xdmf {flags}", ranks)
+    result = command(tmp_path, f"disc.msh -s 1/2 -o u.xdmf {flags}", ranks)
     assert result.returncode == 0, result.stderr
     assert float(re.findall(r"Integral of u: (\S+);", result.stdout)[0]) == pytest.approx(
         4 / 3, rel=tolerance

@@ -468,3 +468,37 @@ def test_forms_that_cannot_be_right_are_refused():
     ]:
         with pytest.raises(error, match=cause):
             attempt()
+
+
+@pytest.mark.parametrize("scheme", [*serial("linear"), "corrected"])
+def test_a_step_in_the_solution_is_not_taken_for_linear(scheme):
+    op = on_interval(scheme)
+    u, v = fem.Function(op.V), ufl.TestFunction(op.V)
+    step = ufl.conditional(ufl.real(u) > 1e-9, 1.0, 0.0)
+    options = {"snes_linesearch_type": "basic"}
+    problem = gofd.Problem(op(u, v) - inner(1 + step, v) * dx, u, petsc_options=options)
+    expected = gofd.LinearProblem(op, L=inner(2.0, v) * dx).solve()
+    np.testing.assert_allclose(all_values(problem.solve()), all_values(expected), atol=1e-6)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_known_function_in_the_operand_sets_the_boundary_values(scheme):
+    op = on_interval(scheme)
+    u, v, known = fem.Function(op.V), ufl.TestFunction(op.V), function(op.V, lambda x: 2 + x[0])
+    gofd.Problem(op(u - known, v), u).solve()
+    np.testing.assert_allclose(all_values(u), all_values(known), atol=1e-7)
+    with pytest.warns(UserWarning, match="discontinuous"):
+        op(u, fem.Function(fem.functionspace(op.V.mesh, ("DG", 0))) * v)
+
+
+def test_each_measure_keeps_its_own_tags():
+    op = on_interval("corrected", h=0.25)
+    msh, u, v = op.V.mesh, fem.Function(op.V), ufl.TestFunction(op.V)
+    x, results = ufl.real(ufl.SpatialCoordinate(msh)[0]), []
+    halves = (mesh.locate_entities(msh, 1, lambda x, c=c: c * x[0] > -1e-9) for c in (-1, 1))
+    left, right = (dx(1, domain=msh, subdomain_data=mesh.meshtags(msh, 1, c, 1)) for c in halves)
+    by_tags = inner(u, v) * left - inner(1.0, v) * right
+    for local in (by_tags, inner(ufl.conditional(x < 0, u, -1), v) * dx):
+        u.x.array[:] = 0
+        results.append(all_values(gofd.Problem(op(u, v) + local, u).solve()))
+    np.testing.assert_allclose(*results, atol=1e-6)

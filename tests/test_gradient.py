@@ -134,3 +134,28 @@ def test_derivative_by_the_order_on_the_disc():
     ):
         with pytest.raises(error):
             problem.gradient(J, control)
+
+
+def test_a_constant_close_to_zero_as_a_control():
+    V = meshes.p1(meshes.ball(1, 0.1))
+    u, v, c = fem.Function(V), ufl.TestFunction(V), constant(V.mesh, 1e-13)
+    problem = gofd.Problem(gofd.FractionalLaplacian(V, 0.5)(u, v) - (1 + c) * v * dx, u)
+    problem.solve()
+    assert problem.gradient(u * dx, c) == pytest.approx(gofd.assemble(u * dx), rel=1e-6)
+
+
+def test_gradients_that_would_be_wrong_are_refused():
+    V = meshes.p1(meshes.ball(1, 0.25))
+    s, (trial, v) = function(V, lambda x: 0.5 + x[0] / 10), support.arguments(V)
+    op, u, c = gofd.FractionalLaplacian(V, s), fem.Function(V), constant(V.mesh, 1)
+    problem = gofd.Problem(c * op(trial, v) - v * dx, u)
+    problem.solve()
+    with pytest.raises(ValueError, match="variable order"):
+        problem.gradient(u * dx, s)
+    c.value = 2
+    with pytest.raises(ValueError, match="has changed"):
+        problem.gradient(u * dx, c)
+    step = gofd.Problem(c * op(trial, v) + (trial - u) * v * dx, u)
+    step.solve()
+    with pytest.raises(ValueError, match="has changed"):
+        step.gradient(u * dx, c)

@@ -285,6 +285,10 @@ def test_refusals():
     ]:
         with pytest.raises(error, match=cause):
             gofd.FractionalLaplacian(V, **{"s": 0.5} | arguments)
+    with pytest.raises(ValueError, match="variable order"):
+        gofd.solve_adaptive(V, KERNELS["variable"]["s"], 1.0)
+    with pytest.warns(UserWarning, match="tempering length 0.02"):
+        gofd.FractionalLaplacian(V, 0.5, tempering=50, spacing=0.1)
     with pytest.raises(ValueError, match="no exterior"):
         gofd.LinearProblem(
             gofd.FractionalLaplacian(V, 0.5, regional=True, spacing=0.1), exterior=1.0

@@ -113,7 +113,7 @@ def solve_adaptive(
             length = _adapted_spacing(current) if spacing == "auto" else spacing
         W = current.V
         with (
-            FractionalLaplacian(W, s, spacing=length, fft=fft) as op,
+            FractionalLaplacian(W, s, spacing=length, scheme="linear", fft=fft) as op,
             LinearProblem(
                 op, source, u=u, preconditioner="multilevel", petsc_options=options
             ) as problem,
@@ -121,20 +121,16 @@ def solve_adaptive(
             scheme_of(op).is_advice_due = False  # Adaptation is a remedy of its own.
             u = problem.solve()
             iterations = problem.solver.getIterationNumber()
-        comm, cells = W.mesh.comm, _count_cells(W.mesh)
+        comm, cells = W.mesh.comm, current.cells.total
         seconds = max(comm.allgather(time.perf_counter() - start))
         history.append(Round(cells, op.grid.shape, op.grid.spacing, iterations, seconds))
         log(comm, f"Round {number} of {rounds}: {iterations} iterations, {seconds:.2f} s")
     return AdaptiveSolution(u, history)
 
 
-def _count_cells(msh: mesh.Mesh) -> int:
-    return msh.topology.index_map(msh.topology.dim).size_global
-
-
 def _adapted_spacing(simplices: Simplices) -> float:
     """A spacing at which the grid's first-order error keeps up with the mesh's second order."""
-    dim, cells = simplices.dim, _count_cells(simplices.V.mesh)
+    dim, cells = simplices.dim, simplices.cells.total
     outer = simplices.on_boundary[simplices.of_cells].any(axis=1)
     layer = _LAYER_FACTOR[dim] * quantile(
         simplices.comm, simplices.cells.heights[outer], 0.5, simplices.cells.least_height

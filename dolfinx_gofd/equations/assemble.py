@@ -55,7 +55,8 @@ def assemble(
     ):
         if len(arguments) == 1:
             equation.prepare(with_conditions=False)
-            values = equation.constraints.fill(equation.residual(), equation.conditions.read_bcs())
+            given = equation.conditions.read_bcs() / equation.unknown.trial_scale
+            values = equation.constraints.fill(equation.residual(), given)
             return create_vector(equation.comm, values)
         equation.unknown.readings.update()
         jacobian = equation.jacobian()

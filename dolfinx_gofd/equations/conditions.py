@@ -148,17 +148,28 @@ class _Governor:
         self._previous = wanted
         if self._is_explicit or self._is_bare or not dofs.anywhere(self.boundary):
             return wanted
-        if not dofs.anywhere(wanted) and self._maps_to_itself(0.0):
-            return wanted
         # In a mean over time steps, data that do not change hold for the new step too. Otherwise
         # an initial value that differs from them would make the boundary oscillate for ever.
+        is_zero = not dofs.anywhere(wanted)
         is_steady = isinstance(self._term.term.exterior.g, numbers.Number) or (
             previous is not None and not dofs.anywhere(previous != wanted)
         )
-        if is_steady and self._maps_to_itself(1.7):
+        if (is_zero or is_steady) and self._maps_to_itself(1.7):
             return wanted
-        self._inverts = True
-        return self._invert(wanted)
+        keeps_zero = is_zero and self._maps_to_itself(0.0)
+        if keeps_zero:
+            values = self._evaluate(wanted)
+            if dofs.largest(values[self.boundary]) <= 1e-12 * dofs.largest(values):
+                return wanted
+        if (found := self._invert(wanted)) is not None:
+            self._inverts = True
+            return found
+        if keeps_zero:  # As in (u² + un²) / 2, for an initial value that misses the data.
+            return wanted
+        raise ValueError(
+            "No boundary value of the solution makes w in op(w, v) equal its exterior data. "
+            "Those are the values of w, by default zero, and not of the solution."
+        )
 
     def require_independent(self, function: fem.Function) -> None:
         if self._inverts and function in ufl.algorithms.extract_coefficients(self._term.term.w):
@@ -187,18 +198,21 @@ class _Governor:
         except (ArithmeticError, ValueError):
             return False
 
-    def _invert(self, wanted: np.ndarray) -> np.ndarray:
-        """Newton's method at each dof. Only those on the boundary must converge."""
-        unknown, dofs, operand = self._unknown, self.scheme.dofs, self._term.w.rest
-        slope = self._slope
+    def _evaluate(self, values: np.ndarray) -> np.ndarray:
+        """The operand, where the component has these values."""
+        unknown = self._unknown
         array = unknown.rest.x.array[: unknown.components.owned].copy()
-        values = wanted.astype(PETSc.ScalarType)
+        array[self.rows] = values
+        assign(unknown.rest, array)
+        return self._term.w.rest.values()
+
+    def _invert(self, wanted: np.ndarray) -> np.ndarray | None:
+        """Newton's method at each dof, or None if it fails for one on the boundary."""
+        dofs, values = self.scheme.dofs, wanted.astype(PETSc.ScalarType)
         varied = self.boundary | (self.scheme.weight is not None)
         for _ in range(_MOST_STEPS):
-            array[self.rows] = values
-            assign(unknown.rest, array)
-            misfit = operand.values() - wanted
-            derivative = slope.sampling(unknown.components).pick(self.rows)
+            misfit = self._evaluate(values) - wanted
+            derivative = self._slope.sampling(self._unknown.components).pick(self.rows)
             with np.errstate(all="ignore"):
                 step = np.where(varied & (misfit != 0), misfit / derivative, 0)
             is_lost = ~np.isfinite(step)
@@ -208,10 +222,7 @@ class _Governor:
             values = values - np.where(is_lost, 0, step)
             if dofs.largest(step[self.boundary]) <= max(1e-10, 100 * dofs.cells.rounding) * size:
                 return values
-        raise ValueError(
-            "No boundary value of the solution makes w in op(w, v) equal its exterior data. "
-            "Those are the values of w, by default zero, and not of the solution."
-        )
+        return None
 
     @cached_property
     def _slope(self) -> Interpolant:

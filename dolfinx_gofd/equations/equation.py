@@ -14,13 +14,12 @@ from dolfinx_gofd.equations.conditions import Conditions
 from dolfinx_gofd.equations.frame import Frame
 from dolfinx_gofd.equations.jacobian import Coupling, Jacobian
 from dolfinx_gofd.equations.sides import Sides
-from dolfinx_gofd.equations.structure import as_use, find_products, flatten
-from dolfinx_gofd.equations.terms import compile_terms
+from dolfinx_gofd.equations.structure import as_use, find_products, flatten, switches_on
+from dolfinx_gofd.equations.terms import compile_terms, update_terms
 from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.schemes.exterior import Exterior
 from dolfinx_gofd.schemes.scheme import Assembler, Load
-from dolfinx_gofd.schemes.zones import Lift
 from dolfinx_gofd.support.assembly import Compiler, FormWatcher, assemble_vector, create_assembler
 from dolfinx_gofd.support.expressions import is_empty
 from dolfinx_gofd.support.orders import is_zero_order
@@ -45,7 +44,7 @@ class Equation(Owner):
         name: What messages call the local terms.
 
     Attributes:
-        is_linear: Whether the derivative does not depend on ``u``.
+        is_linear: Whether the residual is affine in ``u``.
         frame: The block within which to evaluate anything.
         given: The unknowns at the constrained dofs, and zero elsewhere, as of ``prepare``.
         rest: The rest of the weighted components at that time.
@@ -78,6 +77,7 @@ class Equation(Owner):
         if J is None and F.local is not None:
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F.local, u))
         self.is_linear = all(side.is_linear for side in self._sides)
+        self.is_linear &= not any(switches_on(piece, u) for piece in F.pieces())
         self._J, self._diagonal_blocks = None, self._find_blocks(J)
         self._is_zero_order = J is None or is_empty(J) or is_zero_order(J)
         if J is not None and not is_empty(J):
@@ -107,10 +107,7 @@ class Equation(Owner):
 
     def prepare(self, with_conditions: bool = True) -> None:
         """Read the present Constants, Functions, exterior data and conditions."""
-        self.unknown.readings.update()
-        lifts: dict[Exterior, Lift] = {}
-        for term in self.terms:
-            term.update(lifts)
+        update_terms(self.terms, self.unknown.readings)
         if with_conditions:
             self.given, self.rest = self.conditions.compute()
         self._load = np.zeros(self.components.owned, PETSc.ScalarType)

@@ -10,11 +10,10 @@ from dolfinx import fem, mesh
 from dolfinx_gofd.equations.frame import Frame
 from dolfinx_gofd.equations.quadrature import substitute
 from dolfinx_gofd.equations.readings import Readings
-from dolfinx_gofd.equations.terms import Operand, compile_terms
+from dolfinx_gofd.equations.terms import Operand, compile_terms, update_terms
 from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.schemes.exterior import Exterior
-from dolfinx_gofd.schemes.zones import Lift
 from dolfinx_gofd.support.assembly import Compiler, assemble_vector, mesh_of_form
 from dolfinx_gofd.support.expressions import is_empty
 
@@ -48,7 +47,7 @@ class Functional:
     def value(self) -> complex:
         """The present value."""
         with self._frame:
-            self._update()
+            update_terms(self._terms, self._readings)
             total = 0.0
             for term, v in zip(self._terms, self._tests, strict=True):
                 total += term.scheme.comm.allreduce(np.vdot(v.unknowns(), term.action()))
@@ -60,7 +59,7 @@ class Functional:
         """The derivatives by the owned dofs of Functions in one space, each as it stands."""
         result = np.zeros((len(functions), source.owned))
         with self._frame:
-            self._update()
+            update_terms(self._terms, self._readings)
             for term, v in zip(self._terms, self._tests, strict=True):
                 by_w = term.scale * term.scheme.product_transposed(v.unknowns())
                 by_v = term.action()
@@ -74,12 +73,6 @@ class Functional:
                     if not is_empty(slope := ufl.algorithms.expand_derivatives(slope)):
                         row += assemble_vector(self._compiler.form(slope, self._mesh))
         return result
-
-    def _update(self) -> None:
-        self._readings.update()
-        lifts: dict[Exterior, Lift] = {}
-        for term in self._terms:
-            term.update(lifts)
 
     @property
     def _mesh(self) -> mesh.Mesh:

@@ -30,20 +30,15 @@ def substitute(form: ufl.Form, mapping: Mapping) -> ufl.Form:
 
     # Each cell integral becomes one over the cells at the boundary, and one over the others.
     outer, msh = roots[0].outer_cells, roots[0].function_space.mesh
-    tags = next(
-        (
-            i.subdomain_data()
-            for i in form.integrals_by_type("cell")
-            if i.subdomain_data() is not None
-        ),
-        None,
-    )
+    given = (integral.subdomain_data() for integral in form.integrals_by_type("cell"))
+    first_tags = next((tags for tags in given if tags is not None), None)
     domains: list[tuple[int, np.ndarray]] = []
     result = []
     for integral, integrand in integrals:
         if integral.integral_type() != "cell":
             result.append(integral.reconstruct(integrand))
             continue
+        tags = first_tags if integral.subdomain_data() is None else integral.subdomain_data()
         cells = _cells_of(integral.subdomain_id(), tags, len(outer))
         rules = _choose_rules(integral, integrand, msh)
         for chosen, metadata in zip(

@@ -55,6 +55,12 @@ def find_products(expression: ufl.core.expr.Expr) -> set[frozenset[Use]]:
     return set().union(*parts)
 
 
+def switches_on(item: ufl.Form | ufl.core.expr.Expr, function: ufl.Coefficient) -> bool:
+    """Whether a condition holds the Function. Its derivative does not show such a jump."""
+    conditions = ufl.algorithms.extract_type(item, ufl.classes.Condition)
+    return any(function in ufl.algorithms.extract_coefficients(c) for c in conditions)
+
+
 def from_entries(entries: Sequence, shape: tuple[int, ...]) -> ufl.core.expr.Expr:
     """The UFL value of ``shape`` with the given flattened entries."""
     if not shape:

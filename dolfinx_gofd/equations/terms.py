@@ -114,6 +114,14 @@ def compile_terms(
     return compiled
 
 
+def update_terms(terms: Iterable[CompiledTerm], readings: Readings) -> None:
+    """Read the present Functions, factors and exterior data. Collective."""
+    readings.update()
+    lifts: dict[Exterior, Lift] = {}
+    for term in terms:
+        term.update(lifts)
+
+
 def weights_of(terms: Iterable[Term]) -> list[Weight]:
     """The weights of the terms' operators."""
     return [weight for term in terms if (weight := scheme_of(term.op).weight)]

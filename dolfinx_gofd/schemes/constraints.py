@@ -12,12 +12,11 @@ class Constraints:
     """The constrained dofs of one vector layout. Their rows and columns act as the identity.
 
     Attributes:
-        rows: Their numbers on this rank.
         free: Whether each owned dof is an unknown.
     """
 
     def __init__(self, fixed: np.ndarray) -> None:
-        self.rows, self.free = np.flatnonzero(fixed), ~fixed
+        self.free = ~fixed
 
     def fill(self, values: np.ndarray, given: np.ndarray | float = 0) -> np.ndarray:
         """A copy of ``values`` whose constrained entries are those of ``given``."""

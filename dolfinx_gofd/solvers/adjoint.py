@@ -95,23 +95,29 @@ class Adjoint:
         return result
 
     def _by_constant(self, control: fem.Constant) -> float | np.ndarray:
-        saved, slopes = control.value.copy(), np.zeros(control.value.shape)
-        for index in np.ndindex(saved.shape):
-            step, values = self._step * (abs(saved[index]) or 1), []
-            try:
-                for sign in (1, -1):
-                    control.value[index] = saved[index] + sign * step
-                    values.append(
-                        (
-                            self._lagrangian(self._equation, self._functional),
-                            float(control.value[index]),
-                        )
-                    )
-            finally:
-                control.value = saved
-            rise, run = np.subtract(values[0], values[1])
-            slopes[index] = rise / run
+        slopes = np.zeros(control.value.shape)
+        for index in np.ndindex(slopes.shape):
+            size = abs(control.value[index]) or 1
+            slopes[index], is_resolved = self._difference(control, index, self._step * size)
+            # A value that is merely close to zero says nothing of the control's scale.
+            while not is_resolved and size < 1:
+                size = min(1e3 * size, 1)
+                slope, is_resolved = self._difference(control, index, self._step * size)
+                slopes[index] = slope if np.isfinite(slope) else slopes[index]
         return slopes if slopes.shape else slopes.item()
+
+    def _difference(self, control: fem.Constant, index: tuple, step: float) -> tuple[float, bool]:
+        """A central difference quotient, and whether it stands well above rounding."""
+        saved, places, values = control.value.copy(), [], []
+        try:
+            for sign in (1, -1):
+                control.value[index] = saved[index] + sign * step
+                places.append(float(control.value[index]))
+                values.append(self._lagrangian(self._equation, self._functional))
+        finally:
+            control.value = saved
+        rise = values[0] - values[1]
+        return rise / (places[0] - places[1]), abs(rise) > 1e-3 * self._step * abs(values[0])
 
     def _by_order(self, op: FractionalLaplacian) -> float:
         if not scheme_of(op).is_symmetric:

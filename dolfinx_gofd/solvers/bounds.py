@@ -20,7 +20,7 @@ class Bounds:
 
     def __init__(self, bounds: tuple[Bound, Bound], W: fem.FunctionSpace) -> None:
         if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-            raise TypeError("bounds must be (lower, upper), each a number, a Function or None.")
+            raise TypeError("bounds must be (lower, upper): numbers, Constants, Functions or None.")
         if np.issubdtype(PETSc.ScalarType, np.complexfloating):
             raise TypeError("bounds need a real build of PETSc.")
         self.given = bounds
@@ -30,7 +30,8 @@ class Bounds:
                     raise ValueError("A Function in bounds must be in the space of the unknown.")
             elif bound is not None and not is_scalar(bound):
                 raise TypeError(
-                    f"A bound must be a number, a Function or None, not {type(bound).__name__}."
+                    "A bound must be a number, a Constant, a Function or None, not "
+                    f"{type(bound).__name__}."
                 )
 
     def on_unknowns(self, equation: Equation) -> list[np.ndarray]:

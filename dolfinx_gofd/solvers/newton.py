@@ -90,9 +90,7 @@ class Newton(Method):
             if not is_bounded:
                 raise ValueError(f"snes_type {snes.getType()} ignores bounds. Leave it unset.")
             limits = self.bounds.on_unknowns(self.equation)
-            with Scratch() as scratch:
-                vectors = (x.clip(PETSc.NINFINITY, PETSc.INFINITY) for x in limits)
-                snes.setVariableBounds(*(scratch(create_vector(snes.comm, x)) for x in vectors))
+            self._set_limits(limits)
             return limits
         if not is_bounded:
             return []
@@ -106,6 +104,12 @@ class Newton(Method):
         if not all(vectors):
             raise ValueError(f"snes_type {snes.getType()} needs bounds. Use Problem with bounds=.")
         return [x.array_r.real.copy() for x in vectors]
+
+    def _set_limits(self, limits: list[np.ndarray]) -> None:
+        with Scratch() as scratch:
+            finite = (x.clip(PETSc.NINFINITY, PETSc.INFINITY) for x in limits)
+            vectors = (scratch(create_vector(self.solver.comm, x)) for x in finite)
+            self.solver.setVariableBounds(*vectors)
 
     def _iterate(self, start: np.ndarray) -> np.ndarray:
         snes, system, equation = self.solver, self.system, self.equation
@@ -201,8 +205,7 @@ class Newton(Method):
         self._r = self.system.A.createVecLeft()
         snes.setFunction(self._callbacks[0], self._r)
         if self._limits:
-            vectors = (x.clip(PETSc.NINFINITY, PETSc.INFINITY) for x in self._limits)
-            snes.setVariableBounds(*(create_vector(snes.comm, x) for x in vectors))
+            self._set_limits(self._limits)
 
     def _describe_failure(self) -> str:
         reason = self.solver.getConvergedReason()

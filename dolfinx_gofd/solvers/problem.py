@@ -1,8 +1,9 @@
 """Problems that are written as one form."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, override
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -37,7 +38,7 @@ class Problem(FrontEnd):
         F: The residual, written with ``u`` or with a trial function.
         u: The Function that receives the solution, in a scalar, vector or mixed space.
         bcs: Dirichlet conditions, for inner regions and for components without a fractional term.
-        bounds: ``(lower, upper)`` for the nodal values: numbers, Functions or None.
+        bounds: ``(lower, upper)`` for the nodal values: numbers, Constants, Functions or None.
         preconditioner: As for ``LinearProblem``.
         petsc_options_prefix: The solver's options prefix; by default a unique one.
         petsc_options: PETSc options for this solver alone, without the prefix.
@@ -84,13 +85,23 @@ class Problem(FrontEnd):
             limits = None if bounds is None else Bounds(bounds, W)
             self._method = self._own(Newton(equation, u, options, preconditioner, limits))
 
+        self._data = [x for x in _find_data(form) if x is not unknown]
+        self._solved_with: list[np.ndarray] = []
+
+    @override
+    def solve(self) -> fem.Function:
+        present = [_values(x).copy() for x in self._data]
+        u = super().solve()
+        self._solved_with = present
+        return u
+
     def gradient(self, J: FractionalForm | ufl.Form, controls: Control | Sequence[Control]) -> Any:
         """The derivatives of a functional at the last solution, by one adjoint solve.
 
         Args:
             J: A form without arguments, in ``u`` or ``expression``, and perhaps in the controls.
-            controls: A Constant, a Function or an operator, or a list of those. They must have the
-                values that they had in the last solve.
+            controls: A Constant, a Function or an operator, or a list of those. They, and all
+                other data, must have the values that they had in the last solve.
 
         Returns:
             For each control: a number for a Constant, or an array if it has a shape; ∂J/∂s for an
@@ -109,9 +120,37 @@ class Problem(FrontEnd):
                     "A control must be a Constant, a Function or a FractionalLaplacian, not "
                     f"{type(control).__name__}."
                 )
+        orders = [term.op.s for term in (*self._method.equation.F.terms, *functional.terms)]
+        if any(x is control for x in _find_terminals(orders) for control in wanted):
+            raise ValueError(
+                "A control is part of a variable order, by which there is no derivative. Only an "
+                "operator of constant order can be a control."
+            )
+        pairs = zip(self._data, self._solved_with, strict=False)
+        if W.mesh.comm.allreduce(any((_values(x) != old).any() for x, old in pairs), MPI.LOR):
+            raise ValueError(
+                "A Function or Constant in F has changed since the last solve began. Call gradient "
+                "before you change it, and keep the last time step in a Function other than u."
+            )
         for piece in functional.pieces():
             require_on_mesh("J", piece, W.mesh)
         require_no_views("J", functional.pieces(), self.u)
         adjoint = Adjoint(self._method, functional)
         results = [adjoint.differentiate(control) for control in wanted]
         return results if wanted is controls else results[0]
+
+
+def _find_data(form: FractionalForm) -> list[fem.Function | fem.Constant]:
+    scalars = [x for term in form.terms for x in (*term.factors, *term.exterior)]
+    return _find_terminals([*form.pieces(), *scalars])
+
+
+def _find_terminals(items: Iterable) -> list[fem.Function | fem.Constant]:
+    """The Functions and Constants in those of the items that are UFL."""
+    symbolic = [x for x in items if isinstance(x, ufl.Form | ufl.core.expr.Expr)]
+    found = {t for x in symbolic for t in ufl.algorithms.extract_type(x, ufl.classes.Terminal)}
+    return [t for t in found if isinstance(t, fem.Function | fem.Constant)]
+
+
+def _values(item: fem.Function | fem.Constant) -> np.ndarray:
+    return item.x.array if isinstance(item, fem.Function) else item.value

@@ -47,7 +47,7 @@ def _classify_coupling(
 def _classify_local(
     local: PETSc.Mat, probe: np.ndarray, free: np.ndarray, epsilon: float
 ) -> Properties:
-    """Negative diffusion shows in the diagonal, and negative reaction in the row sums."""
+    """Negative diffusion shows in the diagonal, and negative reaction in the sum of all entries."""
     image, mirrored = multiply(local, probe)[free], multiply(local, probe, transpose=True)[free]
     require_finite(local.comm.tompi4py(), "The bilinear form", image)
     diagonal, sums = diagonal_of(local)[free], multiply(local, np.ones(len(free)))[free]

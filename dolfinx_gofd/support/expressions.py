@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.spaces import require_petsc_can_hold, same_space
 from dolfinx_gofd.support.values import require_scalar_shape
 
@@ -47,6 +48,11 @@ def require_operand(name: str, operand: ufl.core.expr.Expr, V: fem.FunctionSpace
     require_on_mesh(name, operand, V.mesh)
     for function in ufl.algorithms.extract_coefficients(operand):
         require_petsc_can_hold(name, function)
+        if not function.ufl_shape and function.ufl_element() not in ufl.H1:
+            warn(
+                f"{name} in op(w, v) holds a discontinuous Function. Where it jumps, each dof "
+                "takes its value from any one cell. Project it onto a continuous space first."
+            )
 
 
 def require_no_views(name: str, pieces: Iterable, u: fem.Function) -> None:

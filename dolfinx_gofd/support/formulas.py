@@ -26,11 +26,12 @@ def parse_formula(text: str) -> float | Callable[[np.ndarray], np.ndarray]:
     except ValueError:
         pass
     try:
-        function = partial(_evaluate, ast.parse(text.strip(), mode="eval").body)
+        tree = ast.parse(text.strip(), mode="eval").body
     except SyntaxError:
         raise ValueError(f"{text!r} is no formula") from None
-    function(np.empty((3, 0)))
-    return function
+    value = _evaluate(tree, np.zeros((3, 1))).item()
+    varies = any(getattr(node, "id", None) in ("x", "y", "z") for node in ast.walk(tree))
+    return partial(_evaluate, tree) if varies else value
 
 
 @np.errstate(all="ignore")  # Values that are not finite get an error of their own.

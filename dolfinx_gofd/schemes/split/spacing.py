@@ -7,6 +7,7 @@ from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.lattice.horizon import LEAST_HORIZON
 from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.schemes.spacing import quantile, spacing_for_points
+from dolfinx_gofd.support.parallel import warn
 
 # By dimension and then degree: grid spacings along the longest edge of a cell. The near part's
 # error is of second order in the spacing, so it must fall faster as the degree rises.
@@ -47,7 +48,12 @@ def choose_automatically(dofs: Dofs, boundary: Boundary, kernel: Kernel) -> floa
 
 
 def require_resolved(kernel: Kernel, spacing: float, stretch: float) -> None:
-    """Raise unless the kernel's horizon lies beyond its near part."""
+    """Raise unless the kernel's horizon lies beyond its near part. Warn of a short tempering."""
+    if kernel.tempering * spacing > 1:
+        warn(
+            f"The spacing {spacing:.3g} exceeds the tempering length {1 / kernel.tempering:.3g}, "
+            "so the solution is only of first order near the boundary. Set a spacing below it."
+        )
     if kernel.horizon < LEAST_HORIZON * spacing * (1 - 1e-9):
         raise ValueError(
             f"The spacing {spacing:.3g} is too coarse for the horizon "
