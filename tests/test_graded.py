@@ -12,8 +12,10 @@ import pytest
 import support
 from meshes import WORLD, p1
 from support import all_cells, all_points, dense_toeplitz, dense_transfer, is_fixed, shell_to_dense
+from ufl import dx
 
 import dolfinx_gofd as gofd
+from dolfinx_gofd.multilevel.laplacian import Laplacian
 
 
 def sliver_disc():
@@ -141,3 +143,17 @@ def test_slow_icc_logs_a_hint_once(caplog):
     problem.solve()
     assert problem.solver.getIterationNumber() > 100
     assert caplog.text.count('preconditioner="multilevel"') == (WORLD.rank == 0)
+
+
+def test_the_weight_is_found_with_an_indefinite_multigrid_cycle(monkeypatch):
+    """Large meshes of stretched cells can give such a cycle on several ranks."""
+    V, cycle = meshes.lagrange(meshes.ball(2, 0.3), 2), Laplacian.cycle
+
+    def reversed_cycle(self, r, z):
+        cycle(self, r, z)
+        z.scale(-1)
+
+    expected = gofd.assemble(gofd.FractionalLaplacian(V, 0.5, scheme="corrected").weight * dx)
+    monkeypatch.setattr(Laplacian, "cycle", reversed_cycle)
+    weight = gofd.FractionalLaplacian(V, 0.5, scheme="corrected").weight
+    assert gofd.assemble(weight * dx) == pytest.approx(expected, rel=1e-6)

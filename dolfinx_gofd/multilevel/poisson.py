@@ -65,6 +65,14 @@ class Poisson(Owner):
             b.array[:] = self._inner * load
             with explained(partial(renew, self._ksp)):
                 self._ksp.solve(b, x)
+                # Ranks smooth on their own, which on stretched cells may make the cycle indefinite.
+                if (
+                    self._ksp.getConvergedReason()
+                    == self._ksp.ConvergedReason.DIVERGED_INDEFINITE_PC
+                ):
+                    self._ksp.setType("gmres")
+                    self._ksp.setGMRESRestart(100)
+                    self._ksp.solve(b, x)
             if self._ksp.getConvergedReason() <= 0:
                 raise ValueError(
                     "Poisson's equation cannot be solved on this mesh, so its cells must be "
