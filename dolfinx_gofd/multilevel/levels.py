@@ -171,7 +171,7 @@ class _Level(Owner):
         shape, mass = self._own(K.copy()), M.copy()
         scale_matrix(shape, -_SLOPE * s**0.5 * self._stiffness**-0.5, self._stiffness**-0.5)
         scale_matrix(mass, -_SLOPE * (1 - s**0.5) * self.mass**-0.5, self.mass**-0.5)
-        shape.axpy(1, mass)
+        shape.axpy(1, mass, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         shape.shift(_SLOPE)
         mass.destroy()
         starts, _, values = shape.getValuesCSR()
