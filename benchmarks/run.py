@@ -201,7 +201,7 @@ def accuracy() -> None:
             print(f"{dim}D, {label}: {listing}")
             ax.loglog([r["seconds"] for r in rows], [r["error"] for r in rows], "o-", label=label)
         ax.set(xlabel="seconds", ylabel="L2 error", title=f"Unit {NAMES[dim]}, s = 0.5")
-    axes[0].legend()
+    axes[1].legend(loc="lower left")
     axes[0].figure.savefig(OUTPUT / "error_against_time.png", dpi=100)
 
 

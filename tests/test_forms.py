@@ -191,8 +191,9 @@ def test_nonlinear_operand_has_an_exact_jacobian(scheme):
     )
     np.testing.assert_allclose(values + values**3, expected, atol=1e-3)
     history = problem.solver.getConvergenceHistory()[0]
-    history = history[-3:] / history[0]
-    assert (history[1:] < np.maximum(20 * history[:-1] ** 2, 1e-13)).all()
+    # The last step ends in rounding, so the two before it show the order.
+    *steps, last = history[-4:] / history[0]
+    assert (steps[1:] < 20 * np.square(steps[:-1])).all() and last < 1e-12
 
 
 @pytest.mark.serial

@@ -186,6 +186,7 @@ def test_complex_data(scheme, preconditioner):
             gofd.LinearProblem(op, f, preconditioner=preconditioner, **settings).solve()
         )
 
-    expected = solve(lambda x: x[0]) + 2j * solve(1.0)
+    np.testing.assert_allclose(solve(2j), 2j * solve(1.0), atol=1e-7)
+    expected = solve(lambda x: x[0]) + 2j * solve(lambda x: 1 + 0 * x[0])
     np.testing.assert_allclose(solve(lambda x: x[0] + 2j), expected, atol=1e-7)
     np.testing.assert_allclose(solve(lambda x: 1j * x[0] - 2, coefficient=1j), expected, atol=1e-7)

@@ -39,7 +39,9 @@ class Smoothed(Owner):
             "ksp_max_it": steps,
             "ksp_norm_type": "none",
             "ksp_chebyshev_esteig": "0,0.1,0,1.15",
-            "pc_type": "bjacobi",
+            # From degree three on, cutting the couplings between ranks nearly doubles the work.
+            "pc_type": "asm" if steps > 2 and P.comm.size > 1 else "bjacobi",
+            "pc_asm_type": "basic",
             "sub_pc_type": "icc",
         }
 
