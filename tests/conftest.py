@@ -62,6 +62,9 @@ def pytest_collection_modifyitems(config, items):
     if MPI.COMM_WORLD.size == 1:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("ranks")])
         items[:] = [item for item in items if not item.get_closest_marker("ranks")]
+    else:
+        # In step with the run on one rank, each would wait for the other's compiler.
+        items.reverse()
     items.sort(key=lambda item: item.path.name == "test_ranks.py")
 
 

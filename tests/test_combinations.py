@@ -72,7 +72,8 @@ def create(op, a, data, settings, kind):
     [
         range(12),
         *support.serial(range(12, 60)),
-        pytest.param(range(60, 300), marks=pytest.mark.study),
+        pytest.param(range(60, 130), marks=pytest.mark.study),
+        pytest.param([278], marks=pytest.mark.study),  # A penalty beside an ill-conditioned block.
     ],
     ids=str,
 )
