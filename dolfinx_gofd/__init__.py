@@ -11,11 +11,11 @@ from dolfinx_gofd.exact import BallSolution, l2_error, max_error
 from dolfinx_gofd.io.read import read_mesh
 from dolfinx_gofd.operator import FractionalLaplacian
 from dolfinx_gofd.plotting import plot
-from dolfinx_gofd.solvers.convergence import ConvergenceError
 from dolfinx_gofd.solvers.eigen import EigenProblem
 from dolfinx_gofd.solvers.linear import LinearProblem
 from dolfinx_gofd.solvers.nonlinear import NonlinearProblem
 from dolfinx_gofd.solvers.problem import Problem
+from dolfinx_gofd.support.recovery import ConvergenceError
 
 __all__ = [
     "BallSolution",

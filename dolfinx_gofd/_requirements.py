@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import warnings
 
 _REMEDY = (
     "Install this package with its 'wheels' extra (pip install '.[wheels]' in the checkout), "
@@ -16,9 +17,16 @@ try:
 except ImportError as error:
     raise ImportError(f"dolfinx_gofd needs DOLFINx 0.11 or later ({error}). {_REMEDY}") from error
 
-if [int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2]] < [0, 11]:
+_version = [int(part) for part in re.findall(r"\d+", dolfinx.__version__)[:2]]
+if _version < [0, 11]:
     raise ImportError(
         f"dolfinx_gofd needs DOLFINx 0.11 or later, but found {dolfinx.__version__}. {_REMEDY}"
+    )
+if _version > [0, 11]:
+    warnings.warn(
+        f"dolfinx_gofd is tested with DOLFINx 0.11, but found {dolfinx.__version__}. Run its "
+        "tests before you trust the results.",
+        stacklevel=2,
     )
 if not dolfinx.has_petsc4py:
     raise ImportError(f"dolfinx_gofd needs a DOLFINx that was built with petsc4py. {_REMEDY}")

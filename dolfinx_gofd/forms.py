@@ -46,6 +46,12 @@ class FractionalForm:
         )
         return FractionalForm(terms, _or_none(self.local and ufl.replace(self.local, mapping)))
 
+    def exchange(self, old: "FractionalLaplacian", new: "FractionalLaplacian") -> "FractionalForm":
+        """The form with one operator, and its weight, in place of another."""
+        terms = tuple(replace(term, op=new) if term.op is old else term for term in self.terms)
+        weights = {} if old.weight == 1 else {old.weight: new.weight}
+        return replace(self, terms=terms).substitute(weights)
+
     def pieces(self) -> list[ufl.Form | ufl.core.expr.Expr]:
         """The local form and the operands of the terms."""
         operands = [operand for term in self.terms for operand in (term.w, term.v)]
@@ -53,7 +59,12 @@ class FractionalForm:
 
     def arguments(self) -> list[ufl.Argument]:
         """The test function, and then the trial function, as far as it has them."""
-        found = {a.number(): a for x in self.pieces() for a in ufl.algorithms.extract_arguments(x)}
+        every = [a for x in self.pieces() for a in ufl.algorithms.extract_type(x, ufl.Argument)]
+        if any(argument.part() is not None for argument in every):
+            raise ValueError(
+                "A ufl.MixedFunctionSpace is not supported. Use one space with a mixed element."
+            )
+        found = {argument.number(): argument for argument in every}
         return [found[number] for number in sorted(found)]
 
     def __add__(self, other: object) -> "FractionalForm":

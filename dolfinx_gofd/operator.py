@@ -17,7 +17,7 @@ from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.schemes.choice import Order, Settings, create_scheme
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.exterior import Exterior, ExteriorData, ExteriorValue, split_exterior
-from dolfinx_gofd.schemes.scheme import Scheme
+from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.support.arguments import require_choice
 from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
 from dolfinx_gofd.support.expressions import require_operand
@@ -141,7 +141,7 @@ class FractionalLaplacian(Owner):
     @property
     def s(self) -> Order:
         """The order."""
-        return self._scheme.kernel.s if self._scheme.is_symmetric else self._s
+        return self._scheme.s if self._scheme.is_symmetric else self._s
 
     @property
     def grid(self) -> Grid:
@@ -241,7 +241,7 @@ def space_of(op: FractionalLaplacian) -> fem.FunctionSpace:
     return op._components.W
 
 
-def scheme_of(op: FractionalLaplacian) -> Scheme:
+def scheme_of(op: FractionalLaplacian) -> OverlayScheme:
     """The scheme of a live operator."""
     if not isinstance(op, FractionalLaplacian):
         raise TypeError(f"op must be a FractionalLaplacian, not {type(op).__name__}.")

@@ -176,15 +176,28 @@ def annulus_arrays(inner, h):
     return generate(build, 2, h)
 
 
+def two_boxes(dim, gap, n):
+    """Two unit intervals or squares, on either side of x = 0, whose vertices do not match."""
+    left, right = (box(dim, count, MPI.COMM_SELF).geometry for count in (n, n + 1))
+    shift = np.eye(3)[0] * (1 + gap) / 2
+    x = np.vstack([left.x - 0.5 - shift, right.x - 0.5 + shift])[:, :dim]
+    return from_arrays(x, np.vstack([left.dofmaps[0], right.dofmaps[0] + len(left.x)]))
+
+
 def annulus(inner=0.4, h=0.1):
     return from_arrays(*annulus_arrays(inner, h))
 
 
 def on_last_rank(x, cells):
     """A mesh of which all other ranks have no cells."""
+    return on_ranks(x, cells, np.full(len(cells), WORLD.size - 1))
+
+
+def on_ranks(x, cells, ranks):
+    """A mesh with each cell on the given rank."""
 
     def partition(comm, parts, types, topology):
         count = len(topology[0]) // np.shape(cells)[1]
-        return graph.adjacencylist(np.full((count, 1), parts - 1, np.int32))._cpp_object
+        return graph.adjacencylist(np.array(ranks[:count, None], np.int32))._cpp_object
 
     return from_arrays(x, cells, partitioner=partition)

@@ -11,7 +11,7 @@ from dolfinx import fem, geometry
 from dolfinx.fem.petsc import assemble_matrix
 from scipy import special
 
-from dolfinx_gofd.equations.quadrature import substitute
+import dolfinx_gofd as gofd
 from dolfinx_gofd.lattice.stencil import compute_stencil
 
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
@@ -33,6 +33,12 @@ def owned(u):
 def all_values(u):
     """A Function's values in the global dof order."""
     return gather(u.function_space.mesh.comm, owned(u))
+
+
+def set_values(u, values):
+    """The inverse of ``all_values``."""
+    owned(u)[:] = values[slice(*u.function_space.dofmap.index_map.local_range)]
+    u.x.scatter_forward()
 
 
 def all_points(V):
@@ -100,6 +106,27 @@ def dense_transfer(V, grid):
     return transfer
 
 
+def dense_hat_matrix(V, s):
+    """On a line, (hat, hat) is a second difference of |x|^(3-2s) in each argument."""
+    order = np.argsort(all_points(V)[:, 0])
+    x = all_points(V)[order, 0]
+    kinks = np.zeros((len(x), len(x)))
+    kinks[order[1:-1]] = np.diff(np.diff(np.eye(len(x)), axis=0) / np.diff(x)[:, None], axis=0)
+    factor = 1 / (2 * np.cos(np.pi * s) * special.gamma(4 - 2 * s))
+    return factor * kinks @ abs(np.subtract.outer(x, x)) ** (3 - 2 * s) @ kinks.T
+
+
+def on_cells(c, points):
+    """A piecewise constant Function on simplices at points, and zero outside."""
+    V = fem.functionspace(c.function_space.mesh, ("Lagrange", 1))
+    dim, x, values = V.mesh.topology.dim, all_points(V), np.zeros(points.shape[1])
+    points = np.vstack([values + 1, points[:dim]])
+    for cell, value in zip(all_cells(V), all_values(c).real, strict=True):
+        weights = np.linalg.solve(np.vstack([np.ones(dim + 1), x[cell, :dim].T]), points)
+        values[weights.min(axis=0) > -1e-10] = value
+    return values
+
+
 def assemble_dense(form):
     A = assemble_matrix(fem.form(form))
     A.assemble()
@@ -113,11 +140,9 @@ def integral(expression, msh, degree=12):
     return np.real_if_close(msh.comm.allreduce(fem.assemble_scalar(form))).item()
 
 
-def total(problem):
-    """The integral of a solution, with rules that suit its weight."""
-    msh = problem.u.function_space.mesh
-    form = fem.form(substitute(problem.expression * ufl.dx, {}))
-    return msh.comm.allreduce(fem.assemble_scalar(form)).real
+def total(item):
+    """The integral of an expression or of a problem's solution, with rules that suit a weight."""
+    return gofd.assemble(getattr(item, "expression", item) * ufl.dx).real
 
 
 def value_at(expression, msh, point):

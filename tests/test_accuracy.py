@@ -76,7 +76,8 @@ def test_a_coarse_mesh_gets_one_warning_with_the_size_of_the_error(dim, h, s, ca
     op, better = (gofd.FractionalLaplacian(V, s, scheme=name) for name in ("linear", "corrected"))
     gofd.LinearProblem(op, exterior=1.0).solve()
     gofd.LinearProblem(op, 1.0, a=support.stiffness(V)).solve()
-    assert "roughly" not in caplog.text
+    # A first run on a machine says that it compiles.
+    assert all(record.message.startswith("Compiling") for record in caplog.records)
     problems = [gofd.LinearProblem(x, 1.0) for x in (op, op, better)]
     for problem in problems:
         problem.solve()

@@ -41,6 +41,24 @@ def test_solvers_see_no_particular_scheme():
             assert not (ROOT.joinpath(*name.split(".")[:3]).is_dir() and ".schemes." in name), path
 
 
+def test_solvers_ask_an_operator_only_for_what_every_one_has():
+    private = re.compile(
+        "weight|kernel|regional|curve|straight|(?<!multi)grid|spacing|symbol|zones|overlay"
+    )
+    for path in ROOT.glob("dolfinx_gofd/solvers/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            name = getattr(node, "attr", None) or getattr(node, "id", "")
+            assert not private.search(name.lower()), f"{path} uses {name}"
+        assert not any(".lattice." in x or private.search(x) for x in imports(path)), path
+
+
+def test_one_module_uses_what_dolfinx_keeps_private():
+    for path in (ROOT / "dolfinx_gofd").rglob("*.py"):
+        text = path.read_text()
+        assert path.name == "compat.py" or not re.search(r"_cpp_object|_petsc_x", text), path
+        assert not re.search(r"geometry\.x\[.*\] *[-+*/]?= ", text), f"{path} moves a mesh"
+
+
 @pytest.mark.parametrize("name", gofd.__all__)
 def test_reference_gives_each_signature_and_member(name):
     page, item = (ROOT / "docs/api.md").read_text(), getattr(gofd, name)

@@ -1,5 +1,6 @@
 """Obstacle problems."""
 
+import basix.ufl
 import meshes
 import numpy as np
 import pytest
@@ -91,6 +92,31 @@ def test_bounds_on_the_solver_itself(kind, preconditioner):
     for f.value in (1.0, 1.2):
         assert gofd.max_error(problem.solve(), reference.solve()) < 1e-6
         assert all_values(u).max() == pytest.approx(0.6)
+
+
+@pytest.mark.parametrize("formulation", ["bounds", "projection"])
+def test_bounded_optimal_control_with_a_small_weight(formulation):
+    """The target is out of reach, so the control rests on its upper bound nearly everywhere."""
+    V = meshes.p1(meshes.box(2, 6))
+    op = gofd.FractionalLaplacian(V, 0.5, scheme="galerkin", spacing=0.05)
+    has_bounds = formulation == "bounds"
+    W = fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * (2 + has_bounds)))
+    w, target = fem.Function(W), ufl.sin(np.pi * ufl.SpatialCoordinate(V.mesh)[0]) + 0.6
+    (y, p, *controls), (a, b, *tests) = ufl.split(w), ufl.TestFunctions(W)
+    z = controls[0] if has_bounds else ufl.max_value(-0.5, ufl.min_value(1.0, -p / 1e-6))
+    F = op(y, a) + op(p, b) + ((y**3 - z) * a + (3 * y**2 * p - y + target) * b) * dx
+    bounds = None
+    if has_bounds:
+        F, bounds = F + (1e-6 * z + p) * tests[0] * dx, (fem.Function(W), fem.Function(W))
+        for bound, far, near in zip(bounds, (-np.inf, np.inf), (-0.5, 1), strict=True):
+            bound.x.array[:] = far
+            bound.x.array[W.sub(2).dofmap.list] = near
+    problem = gofd.Problem(F, w, bounds=bounds)
+    problem.solve()
+    u = fem.Function(V)
+    expected = gofd.NonlinearProblem(op, support.load(V, u**3 - 1), u).solve()
+    assert gofd.max_error(y, expected) < 1e-3
+    assert problem.solver.getLineSearch().getType() == "bt"
 
 
 def test_refusals():

@@ -110,6 +110,7 @@ def test_levy_flight(demo):
 def test_brusselator(demo):
     distances = demo("brusselator", h=0.07, steps=35)
     assert distances[0] < 0.1 and distances[-1] > 30 * distances[0]
+    assert 0.5 < distances[-1] < 3
 
 
 @pytest.mark.skipif(COMPLEX, reason="bounds need a real build")
@@ -125,7 +126,7 @@ def test_inverse(demo):
 
 def test_caputo(demo):
     coarse, fine = (demo("caputo", h=0.1, steps=steps) for steps in (40, 80))
-    assert np.log2(coarse / fine) > 1.25 and fine < 3e-3
+    assert np.log2(coarse / fine) > 1.25 and coarse < 3e-3
 
 
 def test_cahn_hilliard(demo):

@@ -118,10 +118,9 @@ def test_eigenvalues_nearest_to_a_target(scheme, h):
     expected = np.arange(12, 15) * np.pi / 2 - np.pi / 8  # The spectrum's asymptotic form.
     values = gofd.EigenProblem(op, 3, target=20.0).solve()[0]
     np.testing.assert_allclose(values, expected, rtol=15 * h**2 + 2 * h * (scheme == "linear"))
-    if meshes.WORLD.size == 1:
-        options = {"eps_target": values[1], "eps_target_magnitude": None}
-        again = gofd.EigenProblem(op, 3, petsc_options=options).solve()[0]
-        np.testing.assert_allclose(again, values, 1e-7)
+    options = {"eps_target": values[1], "eps_target_magnitude": None}
+    again = gofd.EigenProblem(op, 3, petsc_options=options).solve()[0]
+    np.testing.assert_allclose(again, values, 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["krylovschur", *serial("lobpcg", "lapack")])

@@ -1,5 +1,6 @@
 """No hang, no raw PETSc error and no silently wrong answer, whatever a user does to a solver."""
 
+import math
 import os
 import warnings
 
@@ -13,6 +14,7 @@ import ufl
 from dolfinx import fem, mesh
 from launch import run_python
 from meshes import WORLD, p1
+from scipy import special
 from support import all_values, constant, function, gaussian, integral, load, mass, serial
 
 import dolfinx_gofd as gofd
@@ -106,6 +108,45 @@ def test_concentrated_sources_get_their_mass_or_a_warning():
             gofd.LinearProblem(op, smooth).solve()
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("background", [0, 0.002])
+@pytest.mark.parametrize("cells", [*serial(20, 40, 160, 333), 80])
+def test_a_narrow_source_keeps_its_mass_wherever_it_lies(cells, background):
+    """By symmetry, ∫ u = ∫ f w, where w is the solution for the source one."""
+    V = meshes.lagrange(mesh.create_interval(WORLD, cells, (-1, 1)), 2)
+    op, unit = gofd.FractionalLaplacian(V, 0.25, scheme="corrected"), 1 / math.gamma(1.5)
+    problem = gofd.LinearProblem(op, lambda x: background + gaussian((x[:1] - centre) / 0.002))
+    linear = gofd.FractionalLaplacian(p1(V.mesh), 0.25)
+    beside_form = gofd.LinearProblem(
+        linear, lambda x: gaussian((x[:1] - centre) / 0.002), a=mass(linear.V)
+    )
+    for centre in (0.013, *np.random.default_rng(cells).uniform(-0.5, 0.5, 8)):
+        expected = 0.002 * np.pi**0.5 * (1 - centre**2 - 0.002**2 / 2) ** 0.25
+        expected += background * special.beta(0.5, 1.25)
+        problem.solve(), beside_form.solve()
+        assert support.total(problem) == pytest.approx(unit * expected, rel=1e-5)
+        assert beside_form.b.sum() == pytest.approx(0.002 * np.pi**0.5, rel=1e-5)
+
+
+def test_a_source_that_no_rule_resolves_gets_a_warning():
+    op = gofd.FractionalLaplacian(p1(meshes.ball(1, 0.2)), 0.5, scheme="corrected")
+    with pytest.warns(UserWarning, match="Refine the mesh around its peaks"):
+        gofd.LinearProblem(op, lambda x: 1 / (1e-10 + (x[0] - 0.013) ** 2)).solve()
+    with warnings.catch_warnings(action="error"):
+        gofd.LinearProblem(op, lambda x: x[0] > 0.013).solve()
+
+
+def test_bcs_of_the_next_dolfinx(op, monkeypatch):
+    """There a condition gives the Python object of its space."""
+    u, v = fem.Function(op.V), ufl.TestFunction(op.V)
+    core = fem.locate_dofs_geometrical(op.V, lambda x: abs(x[0]) < 0.21)
+    bcs = [fem.dirichletbc(constant(op.V.mesh, 1), core, op.V)]
+    expected = all_values(gofd.Problem(op(u, v), u, bcs=bcs).solve())
+    monkeypatch.setattr(fem.DirichletBC, "function_space", property(lambda _: op.V))
+    np.testing.assert_allclose(all_values(gofd.Problem(op(u, v), u, bcs=bcs).solve()), expected)
+    assert expected.max() == 1
+
+
 @pytest.mark.parametrize("scheme", ["linear", "corrected"])
 def test_a_moved_mesh_is_noticed(scheme):
     V = p1(meshes.ball(1, 0.02))
@@ -126,9 +167,17 @@ def test_the_linear_scheme_straightens_curved_cells_in_every_term():
     for order in (1, 2):
         V = p1(meshes.curved_ball(2, 0.3, order))
         op, before = gofd.FractionalLaplacian(V, 0.5), V.mesh.geometry.x.copy()
-        u = gofd.LinearProblem(op, gaussian, a=mass(V, 50.0)).solve()
+
+        def source(x, V=V, before=before):
+            assert np.array_equal(V.mesh.geometry.x, before)
+            return gaussian(x)
+
+        u = gofd.LinearProblem(op, source, a=mass(V, 50.0)).solve()
+        w, v = fem.Function(V), ufl.TestFunction(V)
+        problem = gofd.Problem(op(w, v) + load(V, w**3 - 1) - ufl.inner(1.0, v) * ufl.ds, w)
+        energy = gofd.assemble(op(problem.solve(), w) + w * ufl.dx)
         value = gofd.EigenProblem(op, 1, a=mass(V, -1000.0)).solve()[0]
-        results.append([*support.by_position(u), *value])
+        results.append([*support.by_position(u), *value, energy])
         assert np.array_equal(V.mesh.geometry.x, before)
     np.testing.assert_allclose(*results, atol=1e-7)
 
@@ -370,8 +419,10 @@ def test_methods_set_on_the_solver_work(op, kind, preconditioner):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_options_that_cannot_work_are_refused_with_their_cause(op, kind):
+    # Newton's method converges with such steps, if it may take hundreds.
+    direct = {"ksp_type": "preonly", "pc_type": "lu", "snes_max_it": 50}
     for options, error, cause in [
-        ({"ksp_type": "preonly", "pc_type": "lu"}, gofd.ConvergenceError, "preonly.*never formed"),
+        (direct, gofd.ConvergenceError, "preonly.*never formed"),
         ({"ksp_type": "fastest"}, ValueError, "KSP type fastest"),
         ({"pc_type": "best"}, ValueError, "PC type best"),
         ({"ksp_rtol": "small"}, ValueError, "small"),

@@ -115,7 +115,6 @@ def test_iterations_of_a_reaction_diffusion_system_do_not_grow(scheme):
     assert counts[1] <= min(counts[0] + 5, 30)
 
 
-@pytest.mark.serial
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_nonlinear_crank_nicolson_is_second_order(scheme):
     op = on_interval(scheme, 0.5, 0.2)
@@ -361,6 +360,24 @@ def test_assemble_gives_each_rank_of_form(scheme):
     energy = gofd.assemble(op(u, u) + 3 * inner(u, u) * dx)
     assert energy == pytest.approx(load @ np.linalg.solve(A, load), rel=1e-6)
     assert gofd.assemble(solved.expression * dx) == pytest.approx(energy, rel=1e-6)
+
+
+def test_assemble_gives_bcs_in_the_weighted_basis():
+    op = on_interval("corrected", 0.5)
+    u, v = fem.Function(op.V), ufl.TestFunction(op.V)
+    core = fem.locate_dofs_geometrical(op.V, lambda x: abs(x[0]) < 0.31)
+    bcs = [fem.dirichletbc(function(op.V, gofd.BallSolution(1, 0.5).u), core)]
+    values = support.gather(WORLD, gofd.assemble(op(u, v), bcs).array)
+    # The weight is √((1 - x²) / 2).
+    np.testing.assert_allclose(values, 2**0.5 * (abs(support.all_points(op.V)[:, 0]) < 0.31))
+
+
+def test_a_mixed_function_space_is_refused():
+    op = on_interval("galerkin")
+    W = ufl.MixedFunctionSpace(op.V, op.V.clone())
+    (a, b), (p, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    with pytest.raises(ValueError, match="mixed element"):
+        gofd.assemble(op(a, p) + inner(b, q) * dx)
 
 
 @pytest.mark.parametrize("scheme", [*serial("linear"), "corrected"])

@@ -12,10 +12,13 @@ import pytest
 import support
 from meshes import WORLD, p1
 from support import all_cells, all_points, dense_toeplitz, dense_transfer, is_fixed, shell_to_dense
-from ufl import dx
 
 import dolfinx_gofd as gofd
+from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.geometry.dofs import create_dofs
 from dolfinx_gofd.multilevel.laplacian import Laplacian
+from dolfinx_gofd.multilevel.poisson import Poisson
+from dolfinx_gofd.support.shell import create_shell
 
 
 def sliver_disc():
@@ -145,15 +148,18 @@ def test_slow_icc_logs_a_hint_once(caplog):
     assert caplog.text.count('preconditioner="multilevel"') == (WORLD.rank == 0)
 
 
-def test_the_weight_is_found_with_an_indefinite_multigrid_cycle(monkeypatch):
-    """Large meshes of stretched cells can give such a cycle on several ranks."""
-    V, cycle = meshes.lagrange(meshes.ball(2, 0.3), 2), Laplacian.cycle
-
-    def reversed_cycle(self, r, z):
-        cycle(self, r, z)
-        z.scale(-1)
-
-    expected = gofd.assemble(gofd.FractionalLaplacian(V, 0.5, scheme="corrected").weight * dx)
-    monkeypatch.setattr(Laplacian, "cycle", reversed_cycle)
-    weight = gofd.FractionalLaplacian(V, 0.5, scheme="corrected").weight
-    assert gofd.assemble(weight * dx) == pytest.approx(expected, rel=1e-6)
+@pytest.mark.ranks
+@pytest.mark.parametrize("degree", [1, 3])
+def test_the_multigrid_cycle_is_definite_on_any_partition(degree):
+    """With stretched cells dealt out at random, plain sweeps on each rank diverge."""
+    x, cells = meshes.ball_arrays(2, 0.15 if degree == 1 else 0.4)
+    ranks = np.random.default_rng(0).integers(WORLD.size, size=len(cells))
+    geometry = Cells(meshes.on_ranks(x * [1, 0.01], cells, ranks))
+    laplacian = Laplacian(create_dofs(geometry, 1))
+    dofs = laplacian.dofs if degree == 1 else create_dofs(geometry, degree)
+    poisson = Poisson(dofs, laplacian)
+    action = poisson._ksp.getPC().getPythonContext().action
+    cycle = support.shell_to_dense(create_shell(dofs.comm, dofs.owned, action))
+    assert abs(cycle - cycle.T).max() < 1e-10 * abs(cycle).max()
+    values = np.linalg.eigvals(cycle @ support.sparse_to_dense(poisson._K)).real
+    assert values.min() > 0 and values.max() < 1 + 1e-8

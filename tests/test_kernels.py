@@ -98,11 +98,107 @@ def test_steady_regional_problem(preconditioner):
     left = fem.locate_dofs_geometrical(V, lambda x: x[0] < -0.999)
     bc = fem.dirichletbc(support.constant(V.mesh, 2), left, V)
     free = support.all_points(V)[:, 0] > -0.999
-    problem = gofd.Problem(
-        op(u, v) - support.load(V, 1.0), u, bcs=[bc], preconditioner=preconditioner
-    )
+    with pytest.warns(UserWarning, match=r"without volume.*h\^0.4"):
+        problem = gofd.Problem(
+            op(u, v) - support.load(V, 1.0), u, bcs=[bc], preconditioner=preconditioner
+        )
     expected = 2 + np.linalg.solve(A[np.ix_(free, free)], M.sum(axis=1)[free])
     np.testing.assert_allclose(all_values(problem.solve())[free], expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("regional", [False, True])
+def test_bcs_on_a_set_without_volume_get_a_warning(regional):
+    V = lagrange(meshes.ball(1, 0.1), 2)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = gofd.FractionalLaplacian(V, 0.25, regional=regional)(u, v) - support.load(V, 1.0)
+
+    def hold(lower, upper):
+        dofs = fem.locate_dofs_geometrical(V, lambda x: (lower < x[0]) & (x[0] < upper))
+        return [fem.dirichletbc(support.constant(V.mesh, 0), dofs, V)]
+
+    point = hold(0.99, 2) if regional else hold(-0.01, 0.01)
+    with pytest.warns(UserWarning, match="no limit.*layer of whole cells"):
+        gofd.Problem(F, u, bcs=point)
+    with pytest.warns(UserWarning, match="no limit"):
+        gofd.Problem(F, u, bcs=point + hold(-0.7, -0.4))
+    gofd.Problem(F, u, bcs=hold(0.83, 2))
+    gofd.Problem(F + ufl.action(support.stiffness(V), u), u, bcs=point)
+
+
+@pytest.mark.parametrize("preconditioner", [*serial("icc"), "multilevel"])
+@pytest.mark.parametrize(("dim", "gap"), [(2, 0.21), (1, 0.5)])
+def test_parts_beyond_each_others_horizon(dim, gap, preconditioner):
+    V = lagrange(meshes.two_boxes(dim, gap, (20, 5)[dim - 1]), 2)
+    op, x = (
+        gofd.FractionalLaplacian(V, 0.5, regional=True, horizon=0.2),
+        ufl.SpatialCoordinate(V.mesh)[0],
+    )
+    right, settings = ufl.conditional(ufl.real(x) > 0, 1, 0), {"preconditioner": preconditioner}
+    with pytest.raises(ValueError, match=r"each part.*zero mean"):
+        gofd.LinearProblem(op, lambda x: np.sign(x[0]), **settings).solve()
+    with pytest.raises(ValueError, match="zero mean"):
+        gofd.LinearProblem(op, 1.0, a=support.mass(V, right), **settings).solve()
+
+    # Each part has the solution that it has alone, with its own zero mean.
+    def odd(x):
+        return abs(x[0]) - (1 + gap) / 2
+
+    alone = gofd.FractionalLaplacian(
+        lagrange(meshes.box(dim, (20, 5)[dim - 1]), 2), 0.5, regional=True, horizon=0.2
+    )
+    expected = gofd.l2_error(gofd.LinearProblem(alone, lambda x: x[0] - 0.5).solve(), 0)
+    for a, f, mean in (
+        (None, odd, 0),
+        (support.mass(V, right), lambda x: np.where(x[0] > 0, 3, odd(x)), 3),
+    ):
+        u = gofd.LinearProblem(op, f, a=a, **settings).solve()
+        assert gofd.l2_error((1 - right) * u, 0) == pytest.approx(expected, rel=2e-3)
+        assert gofd.assemble(right * u * ufl.dx) == pytest.approx(mean, abs=1e-5)
+
+
+@pytest.mark.parametrize("dim", [*serial(2), 1])
+def test_parts_within_each_others_horizon_exchange_mass(dim):
+    V = p1(meshes.two_boxes(dim, 0.1, 4))
+    op = gofd.FractionalLaplacian(V, 0.5, regional=True, horizon=0.2)
+    u = gofd.LinearProblem(op, lambda x: np.sign(x[0])).solve()
+    load = support.load(V, ufl.sign(ufl.real(ufl.SpatialCoordinate(V.mesh)[0])))
+    b = support.gather(WORLD, gofd.assemble(load).array)
+    np.testing.assert_allclose(support.product(op.A, all_values(u)), b, atol=1e-6)
+    assert abs(gofd.assemble(u * ufl.dx)) < 1e-9
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("kernel", "width"),
+    [
+        ({"horizon": 0.5}, 8),
+        ({"tempering": 3.0}, 8),
+        ({"tempering": 1.5}, 1),
+        ({"tempering": 3.0}, 1),
+    ],
+    ids=str,
+)
+def test_exterior_data_may_grow_where_the_kernel_decays(kernel, width):
+    """The operator multiplies exp(x) by a number."""
+
+    def integrand(r):
+        return 4 * np.sinh(r / 2) ** 2 * np.exp(-kernel.get("tempering", 0) * r) / r**1.5
+
+    factor = -kernel_constant(1, 0.25) * integrate.quad(integrand, 0, kernel.get("horizon", 90))[0]
+    V = lagrange(mesh.create_interval(WORLD, 20 * width, (-width, width)), 2)
+    op = gofd.FractionalLaplacian(V, 0.25, scheme="corrected", **kernel)
+    problem = solved(op, lambda x: factor * np.exp(x[0]), exterior=lambda x: np.exp(x[0]))
+    assert gofd.l2_error(problem.expression, lambda x: np.exp(x[0])) < 1e-5 * np.exp(width)
+
+
+def test_exterior_data_that_outgrow_the_tempering_are_refused():
+    op = gofd.FractionalLaplacian(lagrange(meshes.ball(1, 0.1), 2), 0.25, tempering=3.0)
+    with pytest.raises(ValueError, match="diverges"):
+        solved(op, exterior=lambda x: np.exp(3.5 * x[0]))
+    for reach in (25.0, 60.0):
+        with pytest.warns(UserWarning, match="smaller exterior_reach"):
+            solved(op, exterior=lambda x: np.exp(x[0]), exterior_reach=reach)
 
 
 def image_of_gaussian(dim, s, tempering=0.0, horizon=40.0):

@@ -120,7 +120,7 @@ def test_dropped_objects_need_no_garbage_collection(preconditioner):
         settings = {"preconditioner": preconditioner}
         problems = [
             gofd.LinearProblem(
-                op, np.sum, a=support.mass(V), exterior=support.gaussian, **settings
+                op, support.gaussian, a=support.mass(V), exterior=support.gaussian, **settings
             ),
             gofd.NonlinearProblem(op, support.load(V, u**3 - 1), u, **settings),
             gofd.EigenProblem(op, 1, **settings),

@@ -14,7 +14,7 @@ import pytest
 import support
 import ufl
 from launch import ROOT, run_python, run_tests
-from support import COMPLEX
+from support import COMPLEX, total
 
 import dolfinx_gofd as gofd
 
@@ -23,10 +23,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-def total(integrand):
-    return gofd.assemble(integrand * ufl.dx).real
 
 
 def solve_for_one(V, s):

@@ -121,13 +121,10 @@ def test_transfer_holds_the_integrals_against_splines(degree, order):
 
 @pytest.mark.parametrize("s", [0.25, 0.75])
 def test_entries_approach_those_of_the_finite_element_matrix(s):
-    """On a line, (hat, hat) is a second difference of |x|^(3-2s) in each argument."""
     x = np.append(0, np.cumsum(np.random.default_rng(3).uniform(0.5, 1, 9)))
     V = meshes.p1(meshes.from_arrays(x[:, None], np.arange(9)[:, None] + [0, 1]))
-    kinks = np.diff(np.diff(np.eye(10), axis=0) / np.diff(x)[:, None], axis=0)
-    factor = 1 / (2 * np.cos(np.pi * s) * special.gamma(4 - 2 * s))
-    expected = factor * kinks @ abs(np.subtract.outer(x, x)) ** (3 - 2 * s) @ kinks.T
     inner, errors = np.argsort(support.all_points(V)[:, 0])[1:-1], []
+    expected = support.dense_hat_matrix(V, s)[np.ix_(inner, inner)]
     for spacing in (0.04, 0.01):
         op = gofd.FractionalLaplacian(V, s, scheme="galerkin", spacing=spacing)
         errors.append(abs(support.shell_to_dense(op.A)[np.ix_(inner, inner)] - expected).max())

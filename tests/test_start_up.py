@@ -49,3 +49,10 @@ def test_import_explains_a_missing_or_old_dolfinx(fake, cause):
     code = f"import sys, types; sys.modules['dolfinx'] = {fake}; import dolfinx_gofd"
     message = run_python("-c", code, check=False).stderr.splitlines()[-1]
     assert cause in message and "wheels" in message
+
+
+def test_an_untested_dolfinx_gets_a_warning():
+    code = "from mpi4py import MPI; import dolfinx; {}; import dolfinx_gofd"
+    assert "tested with" not in run_python("-c", code.format("pass")).stderr
+    newer = run_python("-c", code.format("dolfinx.__version__ = '0.12.0.dev0'"))
+    assert "tested with DOLFINx 0.11, but found 0.12.0.dev0" in newer.stderr

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 from scipy.spatial import ConvexHull, KDTree
 
@@ -19,6 +18,7 @@ from dolfinx_gofd.adapt.metric import absolute, compute_metric
 from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.support.arguments import require_choice, require_positive, require_real
 from dolfinx_gofd.support.assembly import assign, create_function
+from dolfinx_gofd.support.compat import with_corners
 from dolfinx_gofd.support.parallel import errors_shared, log
 from dolfinx_gofd.support.timing import timer
 from dolfinx_gofd.support.values import require_finite
@@ -96,7 +96,8 @@ def move_vertices(simplices: Simplices, u: fem.Function, motion: Motion) -> mesh
                     f"Moved the mesh in {len(energies) - 1} steps; its energy fell by "
                     f"{1 - energies[-1] / energies[0]:.1%}",
                 )
-        return _with_vertices(simplices, simplices.x + whole.scatter(moves))
+        x = simplices.x + whole.scatter(moves)
+        return with_corners(simplices.V.mesh, x[simplices.corners])
 
 
 def carry(u: fem.Function, old: Simplices, new: Simplices) -> fem.Function:
@@ -194,26 +195,3 @@ class _WholeMesh:
             by_number[self._order] = values
             pieces = [by_number[numbers] for numbers in wanted]
         return comm.scatter(pieces)
-
-
-def _with_vertices(simplices: Simplices, x: np.ndarray) -> mesh.Mesh:
-    """A mesh with the same topology, and straight cells between the vertices ``x``."""
-    old = simplices.V.mesh
-    element, geometry = old.ufl_domain().ufl_coordinate_element(), old.geometry
-    reference = element.basix_element.points
-    barycentric = np.column_stack([1 - reference.sum(axis=1), reference])
-    nodes = geometry.x.copy()
-    nodes[geometry.dofmaps[0]] = barycentric @ x[simplices.V.dofmap.list]
-    moved = mesh.create_geometry(
-        geometry.index_map(),
-        geometry.dofmaps[0],
-        geometry.cmaps[0],
-        np.ascontiguousarray(nodes[:, : geometry.dim]),
-        geometry.input_global_indices,
-    )
-    # DOLFINx has no public way to join a topology and a geometry. A mesh built afresh might
-    # number its facets differently, and the user's tags would silently point elsewhere.
-    core = old._cpp_object
-    new = mesh.Mesh(type(core)(old.comm, core.topology, moved._cpp_object), ufl.Mesh(element))
-    new.name = old.name
-    return new

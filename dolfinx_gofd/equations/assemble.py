@@ -9,13 +9,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.frame import Frame
 from dolfinx_gofd.equations.functional import Functional
 from dolfinx_gofd.equations.jacobian import Constrained
 from dolfinx_gofd.equations.readings import Readings
 from dolfinx_gofd.equations.terms import weights_of
 from dolfinx_gofd.forms import FractionalForm, as_form, with_arguments
-from dolfinx_gofd.operator import scheme_of
 from dolfinx_gofd.support.assembly import Compiler, create_function
 from dolfinx_gofd.support.linalg import create_vector
 
@@ -40,19 +38,13 @@ def assemble(
     checked = as_form("form", form)
     arguments = checked.arguments()
     if not arguments:
-        frame = Frame([scheme_of(term.op) for term in checked.terms])
-        return Functional(
-            checked, Readings(weights_of(checked.terms)), Compiler(), {}, frame
-        ).value()
+        return Functional(checked, Readings(weights_of(checked.terms)), Compiler(), {}).value()
 
     W = arguments[0].ufl_function_space()
     v, u, unknown = ufl.TestFunction(W), ufl.TrialFunction(W), create_function(W)
     checked = with_arguments("form", checked, (v, u)[: len(arguments)])
     J = checked.local if len(arguments) == 2 else None
-    with (
-        Equation(checked.substitute({u: unknown}), unknown, bcs=bcs, J=J, name="form") as equation,
-        equation.frame,
-    ):
+    with Equation(checked.substitute({u: unknown}), unknown, bcs=bcs, J=J, name="form") as equation:
         if len(arguments) == 1:
             equation.prepare(with_conditions=False)
             given = equation.conditions.read_bcs() / equation.unknown.trial_scale

@@ -17,7 +17,10 @@ from dolfinx_gofd.equations.terms import CompiledTerm
 from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.geometry.layout import Layout
 from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.support.assembly import assign, scalar_type
+from dolfinx_gofd.support.compat import space_of_condition
+from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.values import is_scalar, require_finite, scalar_value
 
 _MOST_STEPS = 50
@@ -78,6 +81,23 @@ class Conditions:
                 )
             values = np.where(self.governed, values, given)
         return ~self.constraints.free * (values - rest) / unknown.trial_scale, rest
+
+    def doubt_thin_sets(self, component: int, scheme: Scheme) -> None:
+        """Warn if bcs hold dofs of a component that lie neither in nor beside a held cell."""
+        dofs, rows = scheme.dofs, self._components.rows(component, scheme.dofs)
+        held = dofs.with_ghosts((self.held & ~self.governed)[rows]) > 0
+        solid = (held | dofs.with_ghosts(self.governed[rows]).astype(bool))[dofs.of_cells]
+        covered = dofs.sum_at(dofs.of_cells[dofs.near(solid.all(axis=1))], 1.0) > 0
+        if dofs.anywhere(held & ~covered):
+            effect = (
+                "As the mesh is refined, they lose their effect, so u has no limit that obeys them"
+                if scheme.s <= 0.5
+                else f"The error then falls like h^{2 * scheme.s - 1:.2g} at best"
+            )
+            warn(
+                f"bcs hold a set without volume, such as the boundary, under an operator of order "
+                f"s = {scheme.s:g}. {effect}. Hold a layer of whole cells instead."
+            )
 
     def pull_back(
         self, by_unknowns: np.ndarray, function: fem.Function, source: Layout
@@ -236,8 +256,7 @@ def _checked(bcs: Iterable[fem.DirichletBC], W: fem.FunctionSpace) -> list[fem.D
             raise TypeError(
                 f"bcs must be a list of DirichletBC objects, not of {type(bc).__name__}."
             )
-        # A condition gives only the compiled core of its space.
-        if not W.contains(fem.FunctionSpace(W.mesh, W.ufl_element(), bc.function_space)):
+        if not W.contains(space_of_condition(bc, W)):
             raise ValueError(
                 "A condition in bcs is not on the space of the unknown, or on a sub-space of it. "
                 "Make it with W or W.sub(i)."

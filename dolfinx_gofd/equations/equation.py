@@ -11,16 +11,21 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.conditions import Conditions
-from dolfinx_gofd.equations.frame import Frame
 from dolfinx_gofd.equations.jacobian import Coupling, Jacobian
 from dolfinx_gofd.equations.sides import Sides
 from dolfinx_gofd.equations.structure import as_use, find_products, flatten, switches_on
-from dolfinx_gofd.equations.terms import compile_terms, update_terms
+from dolfinx_gofd.equations.terms import compile_terms, integration_mesh, update_terms
 from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.schemes.exterior import Exterior
 from dolfinx_gofd.schemes.scheme import Assembler, Load
-from dolfinx_gofd.support.assembly import Compiler, FormWatcher, assemble_vector, create_assembler
+from dolfinx_gofd.support.assembly import (
+    Compiler,
+    Watcher,
+    assemble_vector,
+    create_assembler,
+    find_data,
+)
 from dolfinx_gofd.support.expressions import is_empty
 from dolfinx_gofd.support.orders import is_zero_order
 from dolfinx_gofd.support.ownership import Owner
@@ -45,7 +50,8 @@ class Equation(Owner):
 
     Attributes:
         is_linear: Whether the residual is affine in ``u``.
-        frame: The block within which to evaluate anything.
+        has_kinks: Whether its derivative may jump.
+        mesh: The mesh on which its forms are integrated.
         given: The unknowns at the constrained dofs, and zero elsewhere, as of ``prepare``.
         rest: The rest of the weighted components at that time.
     """
@@ -67,7 +73,7 @@ class Equation(Owner):
         v = F.arguments()[0]
         self.unknown = unknown = Unknown(u, v, F.terms)
         self.components, self.comm = unknown.components, unknown.components.comm
-        self.v = v
+        self.v, self.mesh = v, integration_mesh(F.terms, u.function_space.mesh)
         self.exteriors: dict[tuple, Exterior] = {}
         self.terms = compile_terms(F.terms, unknown.readings, self.compiler, self.exteriors)
         self.conditions = Conditions(unknown, self.terms, bcs)
@@ -77,17 +83,25 @@ class Equation(Owner):
         if J is None and F.local is not None:
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F.local, u))
         self.is_linear = all(side.is_linear for side in self._sides)
+        # A jump does not show in the derivative.
         self.is_linear &= not any(switches_on(piece, u) for piece in F.pieces())
-        self._J, self._diagonal_blocks = None, self._find_blocks(J)
-        self._is_zero_order = J is None or is_empty(J) or is_zero_order(J)
-        if J is not None and not is_empty(J):
+        kinks = ufl.classes.Condition, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Abs
+        self.has_kinks = any(switches_on(piece, u, kinks) for piece in F.pieces())
+        self._J, self._integrals = None, () if J is None or is_empty(J) else J.integrals()
+        self._is_zero_order = not self._integrals or is_zero_order(J)
+        if J is not None and self._integrals:
             unknown.roles.require_compatible(name, J, self.constraints.free)
             self.is_linear &= u not in J.coefficients()
             self._J = unknown.substitute(J)
-            self._watcher = FormWatcher(self._J, self.comm)
+            self._watcher = Watcher(find_data(self._J), self.comm)
         self.local = None if F.local is None else unknown.substitute(F.local)
-        has_forms |= F.local is not None or not all(as_use(flatten(x)) for x in F.pieces())
-        self.frame = Frame([term.scheme for term in self.terms], has_forms)
+        self._has_forms = (
+            has_forms or F.local is not None or not all(as_use(flatten(x)) for x in F.pieces())
+        )
+        self._require_unmoved()
+        for component, scheme in enumerate(unknown.roles.schemes):
+            if scheme and self.conditions.bcs and not self._blocks.get(component):
+                self.conditions.doubt_thin_sets(component, scheme)
         self._jacobian: Jacobian | None = None
         self.given, self.rest = np.zeros((2, self.components.owned), PETSc.ScalarType)
 
@@ -102,11 +116,12 @@ class Equation(Owner):
         ]
         own = {c for c, acted in implicit if c in acted}
         return count > 1 and (
-            any(c not in own for c, _ in implicit) or len(own | self._diagonal_blocks) < count
+            any(c not in own for c, _ in implicit) or len(own.union(self._blocks)) < count
         )
 
     def prepare(self, with_conditions: bool = True) -> None:
         """Read the present Constants, Functions, exterior data and conditions."""
+        self._require_unmoved()
         update_terms(self.terms, self.unknown.readings)
         if with_conditions:
             self.given, self.rest = self.conditions.compute()
@@ -166,18 +181,25 @@ class Equation(Owner):
                 function.x.array[:] = values
             raise
 
-    def _find_blocks(self, J: ufl.Form | None) -> frozenset[int]:
-        """The components that a bilinear form couples with themselves."""
-        if J is None or is_empty(J) or len(self.components.spaces) == 1:
-            return frozenset()
-        products = (p for i in J.integrals() for p in find_products(flatten(i.integrand())))
-        blocks = ({self.components.of_values[use.entry] for use in product} for product in products)
-        return frozenset(block.pop() for block in blocks if len(block) == 1)
+    def _require_unmoved(self) -> None:
+        for scheme in dict.fromkeys(term.scheme for term in self.terms):
+            scheme.require_unmoved(strictly=self._has_forms)
+
+    @cached_property
+    def _blocks(self) -> dict[int, int]:
+        """The components that the local form couples with themselves, and the order of that."""
+        orders: dict[int, int] = {}
+        for integral in self._integrals:
+            for product in find_products(flatten(integral.integrand())):
+                first, second = (self.components.of_values[use.entry] for use in product)
+                if first == second:
+                    orders[first] = max(orders.get(first, 0), sum(use.order for use in product))
+        return orders
 
     @cached_property
     def _compiled_residual(self) -> fem.Form:
-        return self.compiler.form(self.local, self.components.W.mesh)
+        return self.compiler.form(self.local, self.mesh)
 
     @cached_property
     def _assemble_matrix(self) -> Assembler:
-        return create_assembler(self.compiler.form(self._J, self.components.W.mesh), self.comm)
+        return create_assembler(self.compiler.form(self._J, self.mesh), self.comm)

@@ -16,7 +16,7 @@ from dolfinx_gofd.equations.structure import as_use, flatten
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.layout import Layout, unroll
-from dolfinx_gofd.support.assembly import Compiler, FormWatcher
+from dolfinx_gofd.support.assembly import Compiler, Watcher, find_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,9 @@ class Sampling:
         """The map with conjugate entries."""
         return Sampling(self.source, self.matrix.conjugate())
 
+    def __abs__(self) -> "Sampling":
+        return Sampling(self.source, abs(self.matrix))
+
     def pick(self, columns: np.ndarray) -> np.ndarray:
         """Each row's entry in the given column."""
         rows = np.repeat(np.arange(len(columns)), np.diff(self.matrix.indptr))
@@ -83,7 +86,7 @@ class Interpolant:
     ) -> None:
         self.expression, self._dofs, self._compiler = flatten(expression), dofs, compiler
         self._rows = np.arange(dofs.owned) if rows is None else rows
-        self._watcher = FormWatcher(self.expression, dofs.comm)
+        self._watcher = Watcher(find_data(self.expression), dofs.comm)
         self._sampling: Sampling | None = None
 
     @property
@@ -127,7 +130,7 @@ class Interpolant:
 
     @cached_property
     def _evaluate(self) -> Callable[[], np.ndarray]:
-        msh, (cells, places) = self._dofs.V.mesh, self._dofs.homes
+        msh, (cells, places) = self._dofs.cells.mesh, self._dofs.homes
         tabulate = self._compiler.tabulator(self.expression, msh, self._dofs.element.points)
         used, positions = np.unique(cells[self._rows], return_inverse=True)
         places = places[self._rows]

@@ -1,6 +1,7 @@
 """The matrix of an equation: a sum of fractional terms and a sparse one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -12,7 +13,17 @@ from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.support import linalg
+from dolfinx_gofd.support.assembly import scalar_type
+from dolfinx_gofd.support.ownership import Scratch
 from dolfinx_gofd.support.shell import create_shell
+from dolfinx_gofd.support.values import require_finite
+
+
+class Properties(NamedTuple):
+    """Whether a matrix is real and symmetric, and whether it looks positive semidefinite."""
+
+    symmetric: bool = True
+    positive: bool = True
 
 
 class Coupling(NamedTuple):
@@ -33,6 +44,18 @@ class Coupling(NamedTuple):
     def transposed(self) -> "Coupling":
         """Its transpose."""
         return self._replace(test=self.trial, trial=self.test, is_transposed=not self.is_transposed)
+
+    def classify(self, free: np.ndarray, rounding: float) -> Properties:
+        """It is symmetric if its two sides differ only by a real factor. Collective."""
+        layout, ones = self.test.source, np.ones(self.test.matrix.shape[0])
+        test = self.test.scaled(ones, free).matrix.real
+        trial = self.trial.scaled(self.scale * ones, free).matrix
+        require_finite(layout.comm, "The derivative of w in op(w, v)", trial.data)
+        overlap, square = layout.comm.allreduce(np.array([(test * x).sum() for x in (trial, test)]))
+        factor = (overlap / square).real if square else 0.0
+        differs = layout.anywhere((abs(trial - factor * test) > rounding * abs(trial)).data)
+        is_real = not layout.anywhere(self.test.matrix.data.imag)
+        return Properties(self.scheme.is_symmetric and is_real and not differs, factor >= 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +83,53 @@ class Jacobian:
             self.components, couplings, self.local and self.local.transpose(PETSc.Mat())
         )
 
-    def diagonal(self, rough: bool = False) -> np.ndarray:
-        """The diagonal, if no operand has derivatives; or cheaply, its size."""
+    @cached_property
+    def local_sizes(self) -> np.ndarray:
+        """The sum of the magnitudes in each row of the local matrix."""
+        return linalg.absolute_sums(self.local) if self.local else np.zeros(self.components.owned)
+
+    def magnitude(self, x: np.ndarray | None = None) -> np.ndarray:
+        """The size of the terms in each row of the product with ``x``, or else with ones."""
+        if x is None:
+            x, y = np.ones(self.components.owned), self.local_sizes
+        elif self.local is None:
+            y = self.local_sizes
+        else:
+            with Scratch() as scratch:
+                y = linalg.multiply(scratch(linalg.map_entries(self.local, np.abs)), abs(x)).real
+        for c in self.couplings:
+            terms = abs(c.scale * c.scheme.rough_diagonal) * abs(c.trial)(abs(x))
+            y = y + abs(c.test).transpose(terms)
+        return y
+
+    def classify(self, free: np.ndarray) -> Properties:
+        """The properties on the free unknowns. Indefiniteness that slips through, CG detects."""
+        rounding = 500 * np.finfo(scalar_type(self.components.W.mesh)).eps
+        found = [Properties(), *(c.classify(free, rounding) for c in self.couplings)]
+        if (local := self.local) is not None:
+            layout, noise = self.components, rounding * self.local_sizes[free]
+            require_finite(layout.comm, "The bilinear form", noise)
+            with Scratch() as scratch:
+                skew = scratch(local.transpose(PETSc.Mat())).realPart()
+                linalg.add_matrix(skew, -1, local)
+                linalg.clear_rows_and_columns(skew, ~free)
+                is_skew = layout.anywhere(linalg.absolute_sums(skew)[free] > noise)
+            # Negative diffusion shows in the diagonal, and negative reaction in the sum of all
+            # entries. Above degree one, single rows of a mass matrix have negative sums too.
+            sums = linalg.multiply(local, np.ones(len(free)))[free].real
+            is_negative = layout.comm.allreduce(np.sum(sums + noise)) < 0
+            is_negative |= layout.anywhere(linalg.diagonal_of(local)[free].real < 0)
+            found.append(Properties(not is_skew, not is_negative))
+        return Properties(*map(all, zip(*found, strict=True)))
+
+    def diagonal(self) -> np.ndarray:
+        """The diagonal, if no operand has derivatives."""
         result = np.zeros(self.components.owned, PETSc.ScalarType)
         if self.local is not None:
             result += linalg.diagonal_of(self.local)
         for coupling in self.couplings:
             rows, left, right = self.nodal_factors(coupling)
-            scheme = coupling.scheme
-            result[rows] += left * right * (scheme.rough_diagonal if rough else scheme.diagonal)
+            result[rows] += left * right * coupling.scheme.diagonal
         return result
 
     def nodal_factors(self, coupling: Coupling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -56,7 +56,7 @@ class Roles:
                     "of its operator's space. Make the operator on that component, as on W.sub(i)."
                 )
         self.schemes: list[Scheme | None] = [
-            max(found, key=lambda scheme: scheme.kernel.s, default=None) for found in acting
+            max(found, key=lambda scheme: scheme.s, default=None) for found in acting
         ]
         self.trial_weights = list(map(_common_weight, acting))
         self.test_weights = [_common_weight(t or a) for t, a in zip(testing, acting, strict=True)]

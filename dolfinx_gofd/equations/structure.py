@@ -55,9 +55,13 @@ def find_products(expression: ufl.core.expr.Expr) -> set[frozenset[Use]]:
     return set().union(*parts)
 
 
-def switches_on(item: ufl.Form | ufl.core.expr.Expr, function: ufl.Coefficient) -> bool:
-    """Whether a condition holds the Function. Its derivative does not show such a jump."""
-    conditions = ufl.algorithms.extract_type(item, ufl.classes.Condition)
+def switches_on(
+    item: ufl.Form | ufl.core.expr.Expr,
+    function: ufl.Coefficient,
+    kinds: tuple[type, ...] = (ufl.classes.Condition,),
+) -> bool:
+    """Whether a condition, or a node of other ``kinds``, holds the Function."""
+    conditions = ufl.algorithms.extract_type(item, kinds)
     return any(function in ufl.algorithms.extract_coefficients(c) for c in conditions)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from dolfinx_gofd.equations.interpolation import Interpolant
 from dolfinx_gofd.equations.readings import Readings
@@ -120,6 +120,18 @@ def update_terms(terms: Iterable[CompiledTerm], readings: Readings) -> None:
     lifts: dict[Exterior, Lift] = {}
     for term in terms:
         term.update(lifts)
+
+
+def integration_mesh(terms: Iterable[Term], own: mesh.Mesh) -> mesh.Mesh:
+    """The mesh for forms beside the terms: their ``own``, or a term's straightened copy of it."""
+    meshes, domain = {scheme_of(term.op).cells.mesh for term in terms}, own.ufl_domain()
+    straight = [m for m in meshes if m.ufl_domain() == domain and m.ufl_domain() is not domain]
+    if straight and any(m.ufl_domain() is domain for m in meshes):
+        raise ValueError(
+            'On a curved mesh, scheme="linear" has straight cells and the others do not, so '
+            "they cannot share a form. Use one of the others for every term."
+        )
+    return straight[0] if straight else own
 
 
 def weights_of(terms: Iterable[Term]) -> list[Weight]:

@@ -52,6 +52,11 @@ class Unknown:
             self.test_scale[rows] = weight.probe
 
     @property
+    def is_nodal(self) -> bool:
+        """Whether the unknowns are the Function's own values."""
+        return self._reading is None
+
+    @property
     def parts(self) -> list[fem.Function]:
         """The Functions through which the unknowns enter forms."""
         return self._reading.parts if self._reading else [self.function]

@@ -7,14 +7,12 @@ taken in reference coordinates.
 from collections.abc import Iterator
 from functools import cached_property
 
-import basix
 import numpy as np
 
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.geometry.elements import Element
 from dolfinx_gofd.geometry.rules import create_rule
-
-type Element = basix.finite_element.FiniteElement
 
 # A batch's arrays stay in the cache.
 _POINTS_AT_ONCE = 2**15

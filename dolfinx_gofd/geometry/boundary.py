@@ -35,9 +35,14 @@ class Boundary:
     areas: np.ndarray
 
 
-def gather_boundary(cells: Cells, divisions: int = 1) -> Boundary:
-    """All ranks' facets, cut into parts, in an order that no partition changes. Collective."""
-    parts = cells.comm.allgather(_cut_facets(cells, divisions))
+def gather_boundary(
+    cells: Cells, divisions: int = 1, chosen: np.ndarray | slice = slice(None)
+) -> Boundary:
+    """All ranks' facets, or the chosen ones, cut into pieces. Collective.
+
+    No partition changes their order.
+    """
+    parts = cells.comm.allgather([x[chosen] for x in _cut_facets(cells, divisions)])
     corners, normals = (np.concatenate(part) for part in zip(*parts, strict=True))
     corners, normals = corners.reshape(-1, cells.dim, cells.dim), normals.reshape(-1, cells.dim)
     order = np.lexsort([*normals.T, *corners.mean(axis=1).T])

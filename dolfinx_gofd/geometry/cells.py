@@ -8,9 +8,10 @@ import basix
 import numpy as np
 from dolfinx import mesh
 
-from dolfinx_gofd.geometry.bernstein import to_bernstein
+from dolfinx_gofd.geometry.elements import in_double, to_bernstein
 from dolfinx_gofd.geometry.layout import Layout
 from dolfinx_gofd.geometry.measures import measure_cells
+from dolfinx_gofd.support.compat import with_corners
 from dolfinx_gofd.support.parallel import lasting_communicator
 from dolfinx_gofd.support.values import format_point
 
@@ -52,7 +53,7 @@ class Cells:
         self.is_simplex = corners == self.dim + 1
         self.vertices = topology.connectivity(self.dim, 0).array.reshape(-1, corners)
         nodes = np.empty(len(self._layout.numbers), np.int32)
-        nodes[self.vertices] = geometry.dofmaps[0][:, :corners]
+        nodes[self.vertices] = geometry.dofmaps[0][:, np.ravel(self.element.entity_dofs[0])]
         self.geometry = geometry.x.copy()
         self.x = geometry.x[nodes].astype(np.float64)
         self.rounding = float(np.finfo(geometry.x.dtype).eps)
@@ -89,26 +90,13 @@ class Cells:
     @cached_property
     def element(self) -> basix.finite_element.FiniteElement:
         """The element that maps the reference cell to each cell."""
-        cmap = self.mesh.geometry.cmaps[0]
-        variant = basix.LagrangeVariant(cmap.variant)
-        return basix.create_element(basix.ElementFamily.P, self.kind, cmap.degree, variant)
+        return in_double(self.mesh.ufl_domain().ufl_coordinate_element().basix_element)
 
     @cached_property
     def nodes(self) -> np.ndarray:
         """That element's nodes ``[axis, cell, node]`` within the plane, ghost cells included."""
         x = self.in_plane(self.geometry.astype(np.float64))
         return x.T.take(self.mesh.geometry.dofmaps[0], axis=1)
-
-    @cached_property
-    def straightened(self) -> np.ndarray | None:
-        """``geometry`` with straight simplices, or None if that changes nothing. Collective."""
-        if self.element.degree == 1 or not self.is_simplex:
-            return None
-        reference, nodes = self.element.points, self.geometry.copy()
-        barycentric = np.column_stack([1 - reference.sum(axis=1), reference])
-        nodes[self.mesh.geometry.dofmaps[0]] = barycentric @ self.x[self.vertices]
-        bulge = self._layout.largest(nodes - self.geometry)
-        return nodes if bulge > 1e-6 * self.least_height else None
 
     @cached_property
     def extents(self) -> np.ndarray:
@@ -142,6 +130,14 @@ class Cells:
     def volume(self) -> float:
         """The volume of the whole mesh. Collective."""
         return self.comm.allreduce(self.volumes.sum())
+
+    def straightened(self) -> "Cells":
+        """These simplices without their curves, on a mesh of their own if they have any."""
+        if self.element.degree == 1:
+            return self
+        msh = with_corners(self.mesh, self.x[self.vertices], self.mesh.ufl_domain().ufl_id())
+        bulge = self._layout.largest(msh.geometry.x - self.geometry)
+        return Cells(msh) if bulge > 1e-6 * self.least_height else self
 
     def in_plane(self, x: np.ndarray) -> np.ndarray:
         """The ``dim`` coordinates of points within the mesh's own line, plane or space."""

@@ -46,10 +46,15 @@ class Components(Layout):
 
     def all_rows(self, component: int) -> np.ndarray:
         """The ascending numbers of a component's owned dofs."""
-        return np.flatnonzero(self._owners == component)
+        return np.flatnonzero(self._of_dofs == component)
+
+    def norms(self, values: np.ndarray) -> np.ndarray:
+        """For each owned dof, the Euclidean norm of its whole component. Collective."""
+        squares = np.bincount(self._of_dofs, abs(values) ** 2, len(self.spaces))
+        return np.sqrt(self.comm.allreduce(squares))[self._of_dofs]
 
     @cached_property
-    def _owners(self) -> np.ndarray:
+    def _of_dofs(self) -> np.ndarray:
         owners = np.zeros(len(self.numbers), np.int32)
         for component, space in enumerate(self.spaces[1:], 1):
             owners[unroll(space.dofmap.list, space.dofmap.bs)] = component

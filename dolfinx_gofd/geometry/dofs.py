@@ -9,6 +9,7 @@ import scipy.sparse
 from dolfinx import fem
 
 from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.geometry.elements import in_double
 from dolfinx_gofd.geometry.layout import Layout
 
 
@@ -26,11 +27,8 @@ class Dofs(Layout):
         super().__init__(cells.comm, V.dofmap.index_map)
         self.V, self.cells = V, cells
         self.of_cells = V.dofmap.list[: cells.count]
-        given = V.element.basix_element
-        self.element = basix.create_element(
-            given.family, given.cell_type, given.degree, given.lagrange_variant
-        )
-        self.degree: int = given.degree
+        self.element = in_double(V.element.basix_element)
+        self.degree: int = self.element.degree
         closures = np.array(self.element.entity_closure_dofs[cells.dim - 1])
         outer, sides = cells.boundary_facets
         self.of_facets = V.dofmap.list[outer[:, None], closures[sides]]
@@ -74,8 +72,13 @@ class Dofs(Layout):
         pairs = (incidence.T.tocsr() @ incidence).tocsc()
         return pairs.indptr.astype(np.int64), pairs.indices.astype(np.int32, copy=False)
 
+    def near(self, cells: np.ndarray) -> np.ndarray:
+        """The mask of the owned cells that share a dof with those of a mask. Collective."""
+        return self.sum_at(self.of_cells[cells], 1.0)[self.of_cells].any(axis=1)
+
     def interpolation_from(self, other: "Dofs") -> scipy.sparse.csr_array:
         """The matrix from the ghosted values of another space on the mesh to these owned ones."""
+        # fem.interpolation_matrix would take over ten times as long.
         cells, places = (part[: self.owned] for part in self.homes)
         table = other.element.tabulate(0, self.element.points)[0, :, :, 0]
         values, columns = np.where(abs(table) > 1e-12, table, 0)[places], other.V.dofmap.list[cells]

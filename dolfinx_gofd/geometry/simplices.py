@@ -17,6 +17,7 @@ class Simplices(Dofs):
         cells: The cells of its mesh, if they have been measured already.
 
     Attributes:
+        corners: The dof at each vertex of each cell, ghost cells included.
         x: The coordinates of each dof, ghosts included.
         stiffness: The diagonal of the stiffness matrix.
         mass: The diagonal of the mass matrix.
@@ -28,7 +29,8 @@ class Simplices(Dofs):
         super().__init__(V, cells := cells or Cells(V.mesh))
         self.dim = cells.dim
         vertices = np.empty(len(self.numbers), np.int32)
-        vertices[V.dofmap.list] = cells.vertices
+        self.corners = V.dofmap.list[:, np.ravel(self.element.entity_dofs[0])]
+        vertices[self.corners] = cells.vertices
         self.x = cells.x[vertices]
         self.stiffness = self.accumulate(
             measure_simplices(cells.in_plane(self.x), self.of_cells)[2]

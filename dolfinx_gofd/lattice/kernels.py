@@ -37,6 +37,10 @@ class Kernel:
         """Whether it decays like a power."""
         return not self.tempering and math.isinf(self.horizon)
 
+    def distance_at(self, exponent: float) -> float:
+        """Where the horizon lies, or the tempering has reached exp(-``exponent``) before that."""
+        return min(self.horizon, exponent / self.tempering if self.tempering else math.inf)
+
     def in_units(self, length: float) -> "Kernel":
         """The kernel of unit strength for lengths in multiples of ``length``."""
         return replace(
@@ -51,10 +55,6 @@ class Kernel:
             if self.has_heavy_tail
             else power * np.exp(-self.tempering * r) * (r < self.horizon)
         )
-
-    def response(self, squares: np.ndarray) -> np.ndarray:
-        """|ξ|^2s at the given values of |ξ|²."""
-        return squares**self.s
 
     def lattice_stencil(self, shape: Sequence[int]) -> np.ndarray:
         """The entries of the paper's A_FD at non-negative offsets below ``shape``."""

@@ -19,6 +19,8 @@ from dolfinx_gofd.lattice.kernels import Kernel
 _TARGETS = {1: 12, 2: 8, 3: 5}
 _RAY_NODES = {1: 2000, 2: 160, 3: 40}
 _FACE_NODES = {1: 1, 2: 128, 3: 20}
+# The rule ends where the tempering is the exponential of minus this.
+LAST_EXPONENT = 300
 
 
 class TailRule:
@@ -55,9 +57,14 @@ class TailRule:
         face = np.array(list(itertools.product(across, repeat=dim - 1)))
         areas = reduce(np.multiply.outer, [weights] * (dim - 1), half.prod()).ravel()
         faces = [np.insert(face, axis, side, axis=1) for axis in range(dim) for side in (-1, 1)]
-        self.nodes = np.multiply.outer(t, half * np.vstack(faces)).reshape(-1, dim)[share]
-        self.stretches = np.repeat(t, len(faces) * len(face))[share]
-        self._weights = np.outer(along, np.tile(areas, 2 * dim)).ravel()[share]
+        nodes = np.multiply.outer(t, half * np.vstack(faces)).reshape(-1, dim)
+        # Data may grow as fast as the kernel decays, and overflow where they no longer matter.
+        kept = np.flatnonzero(
+            np.linalg.norm(np.maximum(abs(nodes) - half + margin, 0), axis=1)
+            < kernel.distance_at(LAST_EXPONENT)
+        )[share]
+        self.nodes, self.stretches = nodes[kept], np.repeat(t, len(faces) * len(face))[kept]
+        self._weights = np.outer(along, np.tile(areas, 2 * dim)).ravel()[kept]
         self.far_weights = self._weights * self._density(np.linalg.norm(self.nodes, axis=1))
 
     def integrate(self, values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The ordinary Laplacian of degree one, with the multigrid hierarchy that GAMG builds for it."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,7 +11,7 @@ from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.options import ScopedOptions
-from dolfinx_gofd.support.ownership import Owner
+from dolfinx_gofd.support.ownership import Owner, Scratch
 from dolfinx_gofd.support.timing import timer
 
 # Where cell heights differ by more than this ratio, aggregates must not follow the weak
@@ -75,6 +77,8 @@ def create_multigrid(A: PETSc.Mat, threshold: float = 0.0) -> PETSc.PC:
         "pc_gamg_aggressive_coarsening": 0,
         "pc_gamg_coarse_eq_limit": 100,
         "mg_levels_ksp_type": "richardson",
+        # With a scale of exactly one, PETSc would take the damped matrix for the residual too.
+        "mg_levels_ksp_richardson_scale": 1 if A.comm.size == 1 else 0.999,
         "mg_levels_pc_type": "sor",
         "mg_levels_ksp_max_it": 1,
     }
@@ -84,8 +88,28 @@ def create_multigrid(A: PETSc.Mat, threshold: float = 0.0) -> PETSc.PC:
     with options.active():
         pc.setFromOptions()
         pc.setUp()
+        for smoother in map(pc.getMGSmoother, range(1, pc.getMGLevels())):
+            matrix = smoother.getOperators()[0]
+            with Scratch() as scratch:
+                smoother.setOperators(matrix, damp_between_ranks(matrix, scratch))
         pc.setUpOnBlocks()
     return pc
+
+
+def damp_between_ranks(A: PETSc.Mat, own: Callable[[PETSc.Mat], PETSc.Mat]) -> PETSc.Mat:
+    """The matrix on which Gauss-Seidel sweeps converge for ``A`` on any partition. Collective.
+
+    Each rank sweeps on its own. Half the size of the couplings that it so ignores makes up for
+    that, on the diagonal.
+    """
+    if A.comm.size == 1:
+        return A
+    (starts, columns, values), (first, end) = A.getValuesCSR(), A.getOwnershipRange()
+    rows = np.repeat(np.arange(end - first), np.diff(starts))
+    ignored = abs(values) * ((columns < first) | (columns >= end))
+    damped = own(A.copy())
+    linalg.add_diagonal(damped, np.bincount(rows, ignored / 2, end - first))
+    return damped
 
 
 def assemble_stiffness_and_mass(dofs: Dofs) -> tuple[PETSc.Mat, PETSc.Mat]:

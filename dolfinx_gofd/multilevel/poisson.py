@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx_gofd.geometry.batches import create_batches
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion, distribute
-from dolfinx_gofd.multilevel.laplacian import Laplacian, decouple
+from dolfinx_gofd.multilevel.laplacian import Laplacian, damp_between_ranks, decouple
 from dolfinx_gofd.support import linalg
-from dolfinx_gofd.support.ownership import Owner, Scratch
+from dolfinx_gofd.support.ownership import Owner
 from dolfinx_gofd.support.recovery import explained, renew
 from dolfinx_gofd.support.shell import make_shell_preconditioner, on_arrays
 
@@ -60,25 +60,14 @@ class Poisson(Owner):
         return self._own(K.assemble())
 
     def _solve(self, load: np.ndarray) -> np.ndarray:
-        with Scratch() as scratch:
-            x, b = map(scratch, self._K.createVecs())
-            b.array[:] = self._inner * load
-            with explained(partial(renew, self._ksp)):
-                self._ksp.solve(b, x)
-                # Ranks smooth on their own, which on stretched cells may make the cycle indefinite.
-                if (
-                    self._ksp.getConvergedReason()
-                    == self._ksp.ConvergedReason.DIVERGED_INDEFINITE_PC
-                ):
-                    self._ksp.setType("gmres")
-                    self._ksp.setGMRESRestart(100)
-                    self._ksp.solve(b, x)
-            if self._ksp.getConvergedReason() <= 0:
-                raise ValueError(
-                    "Poisson's equation cannot be solved on this mesh, so its cells must be "
-                    "badly distorted. Generate it again."
-                )
-            return self._inner * x.array_r.real
+        with explained(partial(renew, self._ksp)):
+            x = linalg.on_vectors(self._dofs.comm, self._ksp.solve, self._inner * load, 0 * load)
+        if self._ksp.getConvergedReason() <= 0:
+            raise ValueError(
+                "Poisson's equation cannot be solved on this mesh, so its cells must be badly "
+                "distorted. Generate it again."
+            )
+        return self._inner * x.real
 
 
 class _TwoLevels(Owner):
@@ -86,18 +75,24 @@ class _TwoLevels(Owner):
         super().__init__()
         self._K, self._laplacian = K, laplacian
         self._P = self._own(create_prolongation(dofs, laplacian))
+        self._damped, self._step = damp_between_ranks(K, self._own), self._own(K.createVecLeft())
         self._coarse, self._residual = map(self._own, self._P.createVecs())
         self._correction = self._own(self._coarse.duplicate())
 
     def cycle(self, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        z.set(0)
-        self._K.SOR(r, z, sortype=PETSc.Mat.SORType.LOCAL_FORWARD_SWEEP)
-        self._K.mult(z, self._residual)
-        self._residual.aypx(-1, r)
-        self._P.multTranspose(self._residual, self._coarse)
+        sweep = PETSc.Mat.SORType
+        self._damped.SOR(r, z, sortype=sweep.LOCAL_FORWARD_SWEEP | sweep.ZERO_INITIAL_GUESS)
+        self._P.multTranspose(self._defect(r, z), self._coarse)
         self._laplacian.cycle(self._coarse, self._correction)
         self._P.multAdd(self._correction, z, z)
-        self._K.SOR(r, z, sortype=PETSc.Mat.SORType.LOCAL_BACKWARD_SWEEP)
+        backward = sweep.LOCAL_BACKWARD_SWEEP | sweep.ZERO_INITIAL_GUESS
+        self._damped.SOR(self._defect(r, z), self._step, sortype=backward)
+        z.axpy(1, self._step)
+
+    def _defect(self, r: PETSc.Vec, z: PETSc.Vec) -> PETSc.Vec:
+        self._K.mult(z, self._residual)
+        self._residual.aypx(-1, r)
+        return self._residual
 
 
 def create_prolongation(fine: Dofs, laplacian: Laplacian) -> PETSc.Mat:

@@ -13,8 +13,8 @@ from dolfinx import fem, mesh
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.schemes.sampled.scheme import SampledScheme
-from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.schemes.split.scheme import SplitScheme
 from dolfinx_gofd.schemes.split.variable import VariableScheme
 from dolfinx_gofd.support.arguments import (
@@ -50,7 +50,7 @@ class Settings:
     regional: bool
 
 
-def create_scheme(V: fem.FunctionSpace, s: Order, settings: Settings) -> Scheme:
+def create_scheme(V: fem.FunctionSpace, s: Order, settings: Settings) -> OverlayScheme:
     """Check the arguments, and discretise the operator on one component of ``V``. Collective."""
     require_same(V.mesh.comm, s=s, **vars(settings))
     require_choice("fft", settings.fft, ("gathered", "distributed"))

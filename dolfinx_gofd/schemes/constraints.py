@@ -28,7 +28,5 @@ class Constraints:
 
     def restrict(self, A: PETSc.Mat, identity: bool = False) -> PETSc.Mat:
         """Zero the constrained rows and columns of ``A`` in place, and return it. Collective."""
-        linalg.scale_matrix(A, self.free, self.free)
-        if identity:
-            linalg.add_diagonal(A, ~self.free)
+        linalg.clear_rows_and_columns(A, ~self.free, float(identity))
         return A

@@ -10,8 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.schemes.zones import Lift, Sampler, sampling
+from dolfinx_gofd.schemes.overlay import OverlayScheme
+from dolfinx_gofd.schemes.zones import LEAST_MARGIN, RANGE_EXPONENT, Lift, Sampler, sampling
 from dolfinx_gofd.support.arguments import require_positive, require_same
 from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.timing import timer
@@ -46,7 +46,7 @@ def split_exterior(data: ExteriorData, shape: tuple[int, ...]) -> list[ExteriorD
 class Exterior:
     """Exterior data, which may change between calls of ``lift``. Every method is collective."""
 
-    def __init__(self, scheme: Scheme, data: ExteriorData) -> None:
+    def __init__(self, scheme: OverlayScheme, data: ExteriorData) -> None:
         if scheme.kernel.regional and any(value is not None for value in data):
             raise ValueError(
                 "The regional operator sees nothing outside the domain, so it takes no exterior "
@@ -142,10 +142,16 @@ class Exterior:
         grid = self._scheme.grid
         if self._reach is not None:
             return math.ceil(self._reach / grid.spacing)
-        margin = max(max(grid.shape) // 2, 8)
+        margin = max(max(grid.shape) // 2, LEAST_MARGIN)
         while margin < 2 * max(grid.shape) and self._affords(2 * margin, _CHEAP_POINTS):
             margin *= 2
-        return margin
+        # Beyond the kernel's range, data that grow would only add rounding to the transform.
+        return int(
+            min(
+                margin,
+                self._scheme.kernel.distance_at(RANGE_EXPONENT) / grid.spacing + LEAST_MARGIN,
+            )
+        )
 
     def _affords(self, margin: int, points: int) -> bool:
         shape = self._scheme.grid.shape

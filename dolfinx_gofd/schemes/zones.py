@@ -1,8 +1,8 @@
 """The operator applied to exterior data, in three zones.
 
 The zones are the operator's own grid, which each scheme treats in its own way; a ring of further
-grid points out to the reach; and the tail. The data's far value is subtracted first, since the
-operator annihilates constants.
+grid points out to the reach; and the tail. If the kernel's range includes the tail, the
+data's far value is subtracted first, since the operator annihilates constants.
 """
 
 import math
@@ -23,14 +23,19 @@ from dolfinx_gofd.lattice.grid import (
     slab_points,
     split_evenly,
 )
-from dolfinx_gofd.lattice.tail import TailRule
+from dolfinx_gofd.lattice.tail import LAST_EXPONENT, TailRule
 from dolfinx_gofd.schemes.budget import grid_bytes
 from dolfinx_gofd.support.machine import memory_per_rank
-from dolfinx_gofd.support.parallel import errors_shared, plan_exchange
+from dolfinx_gofd.support.parallel import errors_shared, plan_exchange, warn
 from dolfinx_gofd.support.values import evaluate, sample
 
 if TYPE_CHECKING:
-    from dolfinx_gofd.schemes.scheme import Scheme
+    from dolfinx_gofd.schemes.overlay import OverlayScheme
+
+# A tempered kernel's range ends where it has lost the exponential of this.
+RANGE_EXPONENT = 14
+# The ring has room for the widest splines.
+LEAST_MARGIN = 8
 
 
 class Lift(NamedTuple):
@@ -76,7 +81,7 @@ class Zones(ABC):
         inside: Whether each point of this rank's slab of the grid lies in the domain.
     """
 
-    def __init__(self, scheme: "Scheme", margin: int, inside: np.ndarray) -> None:
+    def __init__(self, scheme: "OverlayScheme", margin: int, inside: np.ndarray) -> None:
         self.margin, self._inside = margin, inside
         self._comm, self._kernel, self._inner = comm, kernel, inner = (
             scheme.comm,
@@ -126,10 +131,16 @@ class Zones(ABC):
         """The data's contribution, and the relative error in u that the tail may cause."""
         comm, shape = self._comm, self._inner.shape
         ring, tails, near = samples[0], samples[1:3], samples[3:]
-        if self._kernel.has_heavy_tail:
-            self._refuse_divergence(tails[0], ring)
+        if self._diverges(tails[0], ring):
+            raise ValueError(
+                "exterior grows like |x|^(2s) or faster, or as fast as a tempering decays, so the "
+                "operator's integral diverges. Cut the data off, or set exterior_reach and "
+                "exterior_far_value."
+            )
         weights, planes = self._rules[0].far_weights, slab_planes(shape, comm)
-        base = comm.allreduce(weights @ tails[0]) / (comm.allreduce(weights.sum()) or 1)
+        base, reach = 0.0, self._kernel.distance_at(RANGE_EXPONENT)
+        if self.margin < reach:
+            base = comm.allreduce(weights @ tails[0]) / (comm.allreduce(weights.sum()) or 1)
         tail, other = (
             rule.interpolate(comm.allreduce(rule.integrate(values - base)), planes)
             for rule, values in zip(self._rules, tails, strict=True)
@@ -143,10 +154,14 @@ class Zones(ABC):
         dim, s, inside = len(shape), self._kernel.s, self._inside
         gain = (max(shape) / 4) ** (2 * s) * math.gamma(dim / 2)
         gain /= math.gamma(dim / 2 + s) * math.gamma(1 + s)
-        error, *sizes = (
-            comm.allreduce(np.abs(x).max(initial=0), MPI.MAX)
-            for x in (gain * (tail - other)[inside], gain * distant[inside], near[0] - base)
+        error, *sizes = map(
+            self._largest, (gain * (tail - other)[inside], gain * distant[inside], near[0] - base)
         )
+        if self.margin > reach + LEAST_MARGIN and self._largest(ring) > 1e9 * sizes[1]:
+            warn(
+                "Beyond the kernel's range, exterior is so much larger than on the boundary that "
+                "its rounding may swamp the solution. Set a smaller exterior_reach."
+            )
         return self._act(near, base, distant), error / max(*sizes, 1e-9 * abs(base), 1e-300)
 
     @abstractmethod
@@ -162,15 +177,18 @@ class Zones(ABC):
             points = slab_points(self._grid.shape, self._comm).start + np.flatnonzero(~self._core)
             return sample("exterior", g, self._grid.coordinates, points)
 
-    def _refuse_divergence(self, tail: np.ndarray, ring: np.ndarray) -> None:
-        stretches, comm = self._rules[0].stretches, self._comm
-        furthest = comm.allreduce(stretches.max(initial=0), MPI.MAX)
+    def _diverges(self, tail: np.ndarray, ring: np.ndarray) -> bool:
+        rule, kernel = self._rules[0], self._kernel
+        if not kernel.has_heavy_tail:
+            terms = abs(rule.far_weights * tail)
+            is_last = kernel.tempering * np.linalg.norm(rule.nodes, axis=1) > LAST_EXPONENT / 2
+            return self._largest(terms[is_last]) > self._largest(terms[~is_last]) > 0
+        furthest = self._largest(rule.stretches)
         within, overall = (
-            comm.allreduce(max(np.abs(x).max(initial=0) for x in (values, ring)), MPI.MAX)
-            for values in (tail[stretches**2 < furthest], tail)
+            max(self._largest(values), self._largest(ring))
+            for values in (tail[rule.stretches**2 < furthest], tail)
         )
-        if 0 < 0.9 * within * furthest**self._kernel.s < overall > 2 * within:
-            raise ValueError(
-                "exterior grows like |x|^(2s) or faster, so the fractional Laplacian's integral "
-                "diverges. Cut the data off, or set exterior_reach and exterior_far_value."
-            )
+        return 0 < 0.9 * within * furthest**kernel.s < overall > 2 * within
+
+    def _largest(self, values: np.ndarray) -> float:
+        return self._comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)

@@ -5,7 +5,6 @@ derivative by a control is the whole derivative of J. For a Function that is ass
 it is a central difference, which needs no further solve and is right to about eight digits.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +16,6 @@ from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, with_order
 from dolfinx_gofd.solvers.methods import Method
-from dolfinx_gofd.solvers.properties import classify
 from dolfinx_gofd.support.assembly import assign, create_function
 from dolfinx_gofd.support.ownership import Scratch
 
@@ -38,15 +36,12 @@ class Adjoint:
         self._restore()
         by_parts = self._functional.derivatives(unknown.parts, equation.components)
         slope, system = unknown.pull_back(by_parts), method.system
-        with equation.frame, Scratch() as scratch:
-            jacobian = equation.jacobian()
-            transposed = (
-                jacobian
-                if classify(jacobian, equation.constraints.free).symmetric
-                else jacobian.transposed()
-            )
-            if transposed is not jacobian and transposed.local:
-                scratch(transposed.local)
+        jacobian = transposed = equation.jacobian()
+        with Scratch() as scratch:
+            if not jacobian.classify(equation.constraints.free).symmetric:
+                transposed = jacobian.transposed()
+                if transposed.local:
+                    scratch(transposed.local)
             try:
                 system.attach(transposed, method.active)
                 self._multipliers = system.solve(system.matrix.constraints.fill(slope))
@@ -67,8 +62,7 @@ class Adjoint:
             self._restore()
 
     def _restore(self) -> None:
-        with self._equation.frame:
-            self._equation.prepare()
+        self._equation.prepare()
         self._equation.set(self._x)
 
     def _by_function(self, control: fem.Function) -> fem.Function:
@@ -122,12 +116,12 @@ class Adjoint:
     def _by_order(self, op: FractionalLaplacian) -> float:
         if not scheme_of(op).is_symmetric:
             raise ValueError("An operator of variable order cannot be a control.")
-        old, s = self._equation, scheme_of(op).kernel.s
+        old, s = self._equation, scheme_of(op).s
         step = min(10 * self._step, s / 2, (1 - s) / 2)
         values = []
         for sign in (1, -1):
             with with_order(op, s + sign * step) as other:
-                F, J = (_exchange(form, op, other) for form in (old.F, self._J))
+                F, J = (form.exchange(op, other) for form in (old.F, self._J))
                 with Equation(
                     F, old.unknown.function, bcs=old.conditions.bcs, compiler=old.compiler
                 ) as new:
@@ -138,15 +132,13 @@ class Adjoint:
     def _lagrangian(self, equation: Equation, functional: Functional) -> float:
         """J - F(u; λ) for the present data, with the free unknowns of the solution."""
         x = self._x
-        with equation.frame:
-            equation.prepare()
-            if bounds := self._method.bounds:
-                lower, upper = bounds.on_unknowns(equation)
-                x = np.where(
-                    self._method.active, np.where(abs(x - lower) < abs(x - upper), lower, upper), x
-                )
-            equation.set(equation.constraints.fill(x, equation.given))
-            residual = equation.constraints.fill(equation.residual())
+        equation.prepare()
+        if bounds := self._method.bounds:
+            lower, upper = bounds.on_unknowns(equation)
+            nearer = np.where(abs(x - lower) < abs(x - upper), lower, upper)
+            x = np.where(self._method.active, nearer, x)
+        equation.set(equation.constraints.fill(x, equation.given))
+        residual = equation.constraints.fill(equation.residual())
         return functional.value().real - equation.comm.allreduce(self._multipliers @ residual)
 
     @cached_property
@@ -159,14 +151,5 @@ class Adjoint:
 
 def _compile(form: FractionalForm, equation: Equation) -> Functional:
     return Functional(
-        form, equation.unknown.readings, equation.compiler, equation.exteriors, equation.frame
+        form, equation.unknown.readings, equation.compiler, equation.exteriors, equation.F.terms
     )
-
-
-def _exchange(
-    form: FractionalForm, old: FractionalLaplacian, new: FractionalLaplacian
-) -> FractionalForm:
-    """A form with one operator, and its weight, in place of another."""
-    terms = tuple(replace(term, op=new) if term.op is old else term for term in form.terms)
-    weights = {old.weight: new.weight} if scheme_of(old).weight else {}
-    return replace(form, terms=terms).substitute(weights)

@@ -1,13 +1,13 @@
 """The multilevel preconditioner of a system: one for each diagonal block."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.equations.jacobian import Coupling, Jacobian
+from dolfinx_gofd.equations.jacobian import Constrained, Jacobian
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.matrices import select
 from dolfinx_gofd.multilevel.laplacian import create_multigrid
@@ -31,9 +31,8 @@ class BlockPreconditioner(Owner):
 
     def __init__(self, components: Components, schemes: list[Scheme | None]) -> None:
         super().__init__()
-        self._local: PETSc.Mat | None = None
-        self._built_for: _Imprint | None = None
-        self.is_triangular = False
+        self._built_for: Constrained | None = None
+        self._local: PETSc.Mat = None
         self._blocks = [
             self._own(
                 _FractionalBlock(components, c, scheme) if scheme else _LocalBlock(components, c)
@@ -41,55 +40,39 @@ class BlockPreconditioner(Owner):
             for c, scheme in enumerate(schemes)
         ]
 
-    def update(self, jacobian: Jacobian, local: PETSc.Mat | None, constraints: Constraints) -> None:
-        """Follow a Jacobian, with ``local`` as its local term."""
-        self._local, self._constraints = jacobian.local, constraints
-        imprint = _take_imprint(jacobian, constraints.free)
-        if self._built_for and not jacobian.components.anywhere(self._built_for.differs(imprint)):
-            return
-        self._built_for = None
-        for block in self._blocks:
-            block.update(jacobian, local, constraints.free)
-        self._built_for = imprint
+    def update(self, matrix: Constrained, local: PETSc.Mat | None, symmetric: bool) -> None:
+        """Follow a matrix, with ``local`` as its local term."""
+        self._matrix, self._is_symmetric = matrix, symmetric
+        if not self._suits(matrix, local):
+            self._built_for = None
+            for block in self._blocks:
+                block.update(matrix.jacobian, local, matrix.constraints.free)
+            self._local = local and self._own(local.copy(), replacing=self._local)
+            self._built_for = replace(matrix)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The preconditioner times ``x``."""
-        y, r = np.zeros_like(x), x
+        y, r, local = np.zeros_like(x), x, self._matrix.jacobian.local
         for block in self._blocks:
             y[block.rows] = block.apply(r[block.rows])
-            if self.is_triangular and self._local and block is not self._blocks[-1]:
-                fill = self._constraints.fill
-                r = x - fill(linalg.multiply(self._local, fill(y)))
+            if local and not self._is_symmetric and block is not self._blocks[-1]:
+                fill = self._matrix.constraints.fill
+                r = x - fill(linalg.multiply(local, fill(y)))
         return y
 
-
-class _Imprint(NamedTuple):
-    """Enough of a matrix to tell whether its preconditioner suits another.
-
-    The local term is known by its products with a smooth vector and with a rough one.
-    """
-
-    couplings: tuple[Coupling, ...]
-    free: np.ndarray
-    images: np.ndarray
-    sizes: np.ndarray
-
-    def differs(self, other: "_Imprint") -> bool:
-        return (
-            self.couplings != other.couplings
-            or not np.array_equal(self.free, other.free)
-            or not (abs(self.images - other.images) <= _STALE * self.sizes)[:, self.free].all()
-        )
-
-
-def _take_imprint(jacobian: Jacobian, free: np.ndarray) -> _Imprint:
-    if (local := jacobian.local) is None:
-        return _Imprint(jacobian.couplings, free, *np.zeros((2, 2, len(free))))
-    probes = np.ones(len(free)), np.random.default_rng(0).uniform(-1, 1, len(free))
-    images = np.array([linalg.multiply(local, probe) for probe in probes])
-    diagonal = abs(diagonal_of(local))
-    sizes = np.array([abs(images[0]) + 1e-10 * diagonal, abs(images[1]) + diagonal])
-    return _Imprint(jacobian.couplings, free, images, sizes)
+    def _suits(self, matrix: Constrained, local: PETSc.Mat | None) -> bool:
+        """Whether the blocks still suit, both for rough vectors and for smooth ones."""
+        old, new, free = self._built_for, matrix.jacobian, matrix.constraints.free
+        if not old or old.jacobian.couplings != new.couplings or bool(local) != bool(self._local):
+            return False
+        is_stale, ones = old.constraints.free != free, np.ones(len(free))
+        if local is not None:
+            with Scratch() as scratch:
+                linalg.add_matrix(change := scratch(local.copy()), -1, self._local)
+                step, sums = (abs(linalg.multiply(A, ones)) for A in (change, self._local))
+                is_stale |= free & (step > _STALE * (sums + 1e-10 * new.local_sizes))
+                is_stale |= free & (linalg.absolute_sums(change) > _STALE * new.local_sizes)
+        return not new.components.anywhere(is_stale)
 
 
 class _Block(Owner):

@@ -6,7 +6,7 @@ import ufl
 from dolfinx_gofd.equations.structure import to_entries
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.schemes.scheme import Load, Scheme, Source
-from dolfinx_gofd.support.assembly import FormWatcher
+from dolfinx_gofd.support.assembly import Watcher, find_data
 from dolfinx_gofd.support.expressions import require_expression
 from dolfinx_gofd.support.values import is_callback, is_scalar, scalar_value, split_value
 
@@ -24,7 +24,7 @@ def create_source(
             form += ufl.inner(entry, test) * ufl.dx
             continue
         if isinstance(entry, ufl.core.expr.Expr) and not is_scalar(entry):
-            load = _watched(load, FormWatcher(entry, scheme.comm))
+            load = _watched(load, Watcher(find_data(entry), scheme.comm))
         loads.append(("f", components.rows(c, scheme.dofs), load))
     return form, loads
 
@@ -41,7 +41,7 @@ def _require_source(scheme: Scheme, f: Source) -> None:
         )
 
 
-def _watched(assemble: Load, watcher: FormWatcher) -> Load:
+def _watched(assemble: Load, watcher: Watcher) -> Load:
     values = np.empty(0)
 
     def load() -> np.ndarray:

@@ -40,15 +40,14 @@ class Method(Owner, ABC):
     @property
     def expression(self) -> ufl.core.expr.Expr:
         """The solution in UFL."""
-        unknown = self.equation.unknown
-        return self.u if unknown.expression is unknown.function else unknown.expression
+        return self.u if self.equation.unknown.is_nodal else self.equation.unknown.expression
 
     def solve(self) -> fem.Function:
         """Solve, and return ``u`` with its ghosts updated. On failure it is unchanged."""
         require_alive(self)
         equation, unknown = self.equation, self.equation.unknown
         start = self.u.x.array[: equation.components.owned].copy()
-        with equation.frame, equation.restored_on_failure():
+        with equation.restored_on_failure():
             with timer("right-hand side"):
                 equation.prepare()
             x = equation.constraints.fill(self._find(start), equation.given)
@@ -83,9 +82,8 @@ class OneStep(Method):
         self.system = self._own(System(equation, preconditioner, options))
         self.solver = self.system.krylov.ksp
         self.b = self._own(self.system.A.createVecLeft())
-        with equation.frame:
-            equation.unknown.readings.update()
-            self.system.attach(equation.jacobian())
+        equation.unknown.readings.update()
+        self.system.attach(equation.jacobian())
 
     def _find(self, start: np.ndarray) -> np.ndarray:
         equation = self.equation

@@ -1,6 +1,6 @@
 """Newton's method by SNES, with or without bounds."""
 
-import math
+import logging
 import weakref
 
 from petsc4py import PETSc
@@ -9,22 +9,22 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.equations.jacobian import Properties
 from dolfinx_gofd.solvers.bounds import Bounds
-from dolfinx_gofd.solvers.convergence import ConvergenceError, describe_failure, reason_name
 from dolfinx_gofd.solvers.methods import Method
 from dolfinx_gofd.solvers.nullspace import NullSpace
 from dolfinx_gofd.solvers.system import System
-from dolfinx_gofd.support.linalg import create_vector
+from dolfinx_gofd.support.linalg import create_vector, on_vectors
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Scratch
-from dolfinx_gofd.support.recovery import explained, renew
+from dolfinx_gofd.support.parallel import log
+from dolfinx_gofd.support.recovery import ConvergenceError, explained, reason_name, renew
 from dolfinx_gofd.support.timing import timer
 
 _Reason = PETSc.SNES.ConvergedReason
 _REDUCED = "vinewtonrsls"
 # The residual's rounding, in units of the machine epsilon times the size of its terms.
 _NOISE = 20
-_MOST_POLISHES = 5
 
 
 class Newton(Method):
@@ -52,36 +52,48 @@ class Newton(Method):
             options.defaults["snes_vi_zero_tolerance"] = 0
             if equation.is_linear:
                 options.defaults["snes_linesearch_type"] = "basic"
-        self.system = self._own(System(equation, preconditioner, options, snes.getKSP()))
+        self.system = self._own(System(equation, preconditioner, options, snes))
         # Held weakly, because PETSc loses what is dropped while it cleans a SNES up.
         this = weakref.proxy(self)
         self.system.preconditioning.find_rows = lambda: this._find_inactive_rows()
-        self._callbacks = (
-            lambda _, x, r: this._residual(x, r),
-            lambda _, x, *matrices: this._jacobian(x),
-        )
         self._r = self._own(self.system.A.createVecLeft())
-        snes.setFunction(self._callbacks[0], self._r)
-        snes.setJacobian(self._callbacks[1], self.system.A)
+        snes.setFunction(lambda _, x, r: r.setArray(this._residual(x.array_r)), self._r)
+        snes.setJacobian(lambda _, x, *matrices: this._linearise(x.array_r), self.system.A)
         self.system.krylov.configure(definite=True)
         with options.active(), explained():
             snes.setFromOptions()
         self._limits: list[np.ndarray] = []
         self._nullspace: NullSpace | None = None
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._warning_is_due = True
 
     def _find(self, start: np.ndarray) -> np.ndarray:
-        snes, krylov = self.solver, self.system.krylov
-        x, self._limits = self._guess(start), self._find_limits()
-        if self._limits:
-            x = x.real.clip(*self._limits)
-        self._first_residual: np.ndarray | None = None
-        x = self._iterate(x)
-        if snes.getConvergedReason() == _Reason.DIVERGED_LINEAR_SOLVE and krylov.gives_up_on_cg():
+        snes, krylov, equation = self.solver, self.system.krylov, self.equation
+        self._limits, self._nullspace, self._last = self._find_limits(), None, None
+        first = self._residual(guess := self._clip(self._guess(start)))
+        self.system.update(equation.jacobian())
+        # Where a nonlinear term's derivative vanishes, the next step may be regular again.
+        if equation.is_linear and not self._limits:
+            self._nullspace = self.system.nullspace
+            self._nullspace.require_solvable(first)
+        x = self._iterate(guess)
+        if snes.reason == _Reason.DIVERGED_LINEAR_SOLVE and krylov.gives_up_on_cg():
             x = self._iterate(x)
-        if snes.getConvergedReason() <= 0:
-            raise ConvergenceError(self._describe_failure())
-        krylov.hint(krylov.ksp.getIterationNumber())
-        return self._polish(x)
+        is_stalled = snes.reason in (_Reason.DIVERGED_LINE_SEARCH, _Reason.DIVERGED_LOCAL_MIN)
+        is_rough = self._limits or equation.has_kinks
+        if is_stalled and is_rough and self.options.chosen("snes_linesearch_type") is None:
+            # Across a bound or a kink, no share of a good step need lower the residual's norm.
+            kind = (search := snes.getLineSearch()).getType()
+            try:
+                search.setType("basic")
+                x = self._iterate(guess)
+            finally:
+                search.setType(kind)
+        if snes.reason <= 0:
+            raise self._failure()
+        krylov.hint()
+        x = self._correct(x, first)
+        return self._nullspace.centre(x) if self._nullspace else x
 
     def _find_limits(self) -> list[np.ndarray]:
         """The bounds on the unknowns, from the user's argument or from the solver itself."""
@@ -89,109 +101,92 @@ class Newton(Method):
         if self.bounds:
             if not is_bounded:
                 raise ValueError(f"snes_type {snes.getType()} ignores bounds. Leave it unset.")
-            limits = self.bounds.on_unknowns(self.equation)
-            self._set_limits(limits)
-            return limits
+            return self._set_limits(self.bounds.on_unknowns(self.equation))
         if not is_bounded:
             return []
-        if any(self.equation.unknown.roles.trial_weights):
+        if not self.equation.unknown.is_nodal:
             raise ValueError(
                 'Under scheme="corrected" the solver\'s unknowns are not nodal values, so bounds '
                 "cannot be set on it. Use Problem with bounds=."
             )
-        with explained():
-            vectors = snes.getVariableBounds()
-        if not all(vectors):
-            raise ValueError(f"snes_type {snes.getType()} needs bounds. Use Problem with bounds=.")
-        return [x.array_r.real.copy() for x in vectors]
+        try:
+            return [x.array_r.real.copy() for x in snes.getVariableBounds()]
+        except PETSc.Error:  # None are set.
+            return self._set_limits([np.full(self._r.local_size, x) for x in (-np.inf, np.inf)])
 
-    def _set_limits(self, limits: list[np.ndarray]) -> None:
+    def _set_limits(self, limits: list[np.ndarray]) -> list[np.ndarray]:
         with Scratch() as scratch:
             finite = (x.clip(PETSc.NINFINITY, PETSc.INFINITY) for x in limits)
             vectors = (scratch(create_vector(self.solver.comm, x)) for x in finite)
             self.solver.setVariableBounds(*vectors)
+        return limits
 
     def _iterate(self, start: np.ndarray) -> np.ndarray:
-        snes, system, equation = self.solver, self.system, self.equation
-        self._set(start)
-        jacobian = equation.jacobian()
-        if jacobian.couplings and system.krylov.ksp.getType() == "preonly":
-            raise ConvergenceError(describe_failure(system.krylov.ksp))
-        snes.setJacobian(self._callbacks[1], system.A, system.update(jacobian))
-        system.krylov.choose_norm()
-        # Where a nonlinear term's derivative vanishes, the next step may be regular again.
-        self._nullspace = system.nullspace if equation.is_linear and not self._limits else None
-        if self._nullspace:
-            self._nullspace.require_solvable(-equation.residual())
+        snes, own = self.solver, self.solver.atol
         # A first guess may be exact to rounding, and then no step can reduce the residual.
-        terms = math.sqrt(equation.comm.allreduce(np.sum(abs(system.scales.weights * start) ** 2)))
-        own = snes.atol
-        snes.atol = max(own, _NOISE * self._epsilon * terms, 1e-150)
-        x = create_vector(equation.comm, start)
+        terms = self.system.matrix.jacobian.magnitude(self._sizes(start))
+        noise = _NOISE * self._epsilon * self.equation.comm.allreduce(terms @ terms) ** 0.5
+        snes.atol = max(own, noise, 1e-150)
         try:
             with timer("Newton solve"), self.options.active(), explained(self._recover):
-                snes.solve(None, x)
+                return on_vectors(snes.comm, lambda _, x: snes.solve(None, x), start, start)
         finally:
             snes.atol = own
-        result = x.array_r.copy()
-        x.destroy()
-        return self._nullspace.centre(result) if self._nullspace else result
 
-    def _polish(self, x: np.ndarray) -> np.ndarray:
-        """Take full steps until the lighter rows are solved too, which SNES's norm does not see."""
-        snes, system, equation = self.solver, self.system, self.equation
-        r = self._r.array_r.copy()
-        self.active = self._find_active(x, r)
-        if system.scales.are_alike and snes.getConvergedReason() != _Reason.CONVERGED_ITS:
-            return x
-        for _ in range(_MOST_POLISHES):
-            whole, tolerance = self._set(x), max(snes.rtol, snes.stol)
-            first = r if self._first_residual is None else self._first_residual
-            if (
-                system.scales.find_unsolved(
-                    whole, np.where(self.active, 0, r), first, tolerance, snes.atol
-                )
-                is None
-            ):
+    def _correct(self, x: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """Take full steps for the rows that are unsolved, which SNES's norm may not see."""
+        snes, system = self.solver, self.system
+        rtol = max(snes.rtol, snes.stol, 100 * _NOISE * self._epsilon)
+        for _ in range(snes.max_it + 1):
+            self.active = self._find_active(x, r := self._residual(x))
+            r = np.where(self.active, 0, r)
+            if system.unsolved(self._sizes(x), r, first, rtol, snes.atol) is None:
                 return x
-            if snes.getConvergedReason() == _Reason.CONVERGED_ITS:
-                break
-            system.attach(equation.jacobian(), self.active)
-            x = x - system.solve(system.matrix.constraints.fill(r))
-            self._set(x := x.real.clip(*self._limits) if self._limits else x)
-            r = equation.constraints.fill(equation.residual())
-            self.active = self._find_active(x, r)
+            if snes.reason == _Reason.CONVERGED_ITS:  # The user has fixed the number of steps.
+                if self._warning_is_due:
+                    message = "Newton's method took the steps that you set, and has not converged."
+                    log(self.equation.comm, message, logging.WARNING)
+                self._warning_is_due = False
+                return x
+            system.attach(self.equation.jacobian(), self.active)
+            if (rest := system.unsolved(self._sizes(x), r, first, rtol, snes.atol)) is not None:
+                x = self._clip(x - system.krylov.solve(rest))
         raise ConvergenceError(
             f"The nonlinear solver ({snes.getType()}) stopped, but did not converge in all rows. "
             "Check snes_type, hold values by bcs instead of a penalty, or rescale the equations."
         )
 
-    def _set(self, x: np.ndarray) -> np.ndarray:
-        whole = self.equation.constraints.fill(x, self.equation.given)
-        self.equation.set(whole)
-        return whole
+    def _clip(self, x: np.ndarray) -> np.ndarray:
+        return x.real.clip(*self._limits) if self._limits else x
 
-    def _residual(self, x: PETSc.Vec, r: PETSc.Vec) -> None:
-        self._set(x.array_r)
-        values = self.equation.constraints.fill(self.equation.residual(), x.array_r)
-        values = self._nullspace.balance(values) if self._nullspace else values
-        if self._first_residual is None:
-            self._first_residual = values
-        r.array[:] = values
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        """The size of the whole solution, given values included, in the units of the unknowns."""
+        equation = self.equation
+        return abs(x) + abs(equation.given) + abs(equation.rest) / equation.unknown.trial_scale
 
-    def _jacobian(self, x: PETSc.Vec) -> None:
-        self._set(x.array_r)
-        kind = self.solver.getType()
-        held = kind == _REDUCED and self._find_active(x.array_r, self._r.array_r)
-        P = self.system.update(self.equation.jacobian(), held, spoilt=kind == "vinewtonssls")
-        self.solver.setJacobian(self._callbacks[1], self.system.A, P)
+    def _residual(self, x: np.ndarray) -> np.ndarray:
+        equation = self.equation
+        equation.set(equation.constraints.fill(x, equation.given))
+        # SNES starts where the caller has just evaluated, and the caller goes on where SNES ends.
+        if not self._last or equation.components.anywhere(x != self._last[0]):
+            self._last = x.copy(), equation.constraints.fill(equation.residual(), x)
+        return self._nullspace.balance(self._last[1]) if self._nullspace else self._last[1]
+
+    def _linearise(self, x: np.ndarray) -> None:
+        equation, kind = self.equation, self.solver.getType()
+        equation.set(equation.constraints.fill(x, equation.given))
+        held = kind == _REDUCED and self._find_active(x, self._r.array_r)
+        # The semismooth method scales the matrices that it is given.
+        properties = Properties(False, False) if kind == "vinewtonssls" else None
+        P = self.system.update(equation.jacobian(), held, properties)
+        self.solver.setJacobian(None, self.system.A, P)
 
     def _find_active(self, x: np.ndarray, r: np.ndarray) -> np.ndarray | bool:
         if not self._limits:
             return False
         lower, upper = self._limits
         # The semismooth method only comes close to its bounds.
-        gap = 0 if self.solver.getType() == _REDUCED else abs(r) / self.system.scales.weights
+        gap = 0 if self.solver.getType() == _REDUCED else abs(r) / self.system.row_sizes
         return ((x.real - gap <= lower) & (r.real > 0)) | ((x.real + gap >= upper) & (r.real < 0))
 
     def _find_inactive_rows(self) -> np.ndarray:
@@ -201,23 +196,26 @@ class Newton(Method):
         """Drop the vectors that a solve which was cut short has left locked."""
         snes = self.solver
         renew(snes.getKSP())
+        P = snes.getJacobian()[1]
         snes.reset()
         self._r = self.system.A.createVecLeft()
-        snes.setFunction(self._callbacks[0], self._r)
+        snes.setFunction(None, self._r)
+        snes.setJacobian(None, self.system.A, P)
         if self._limits:
             self._set_limits(self._limits)
 
-    def _describe_failure(self) -> str:
-        reason = self.solver.getConvergedReason()
-        if reason == _Reason.DIVERGED_LINEAR_SOLVE:
-            if self.system.nullspace:
-                return (
-                    "Newton's method did not converge: at this u, nothing fixes the constant that "
-                    "the regional operator annihilates. Start from another guess."
-                )
-            return describe_failure(self.system.krylov.ksp)
-        return (
-            f"Newton's method did not converge: {reason_name(_Reason, reason)} after "
-            f"{self.solver.getIterationNumber()} iterations. Start from a better guess, take a "
-            "smaller time step, or raise snes_max_it in petsc_options."
+    def _failure(self) -> ConvergenceError:
+        snes, krylov = self.solver, self.system.krylov
+        if snes.reason == _Reason.DIVERGED_LINEAR_SOLVE and self.system.nullspace:
+            return ConvergenceError(
+                "Newton's method did not converge: at this u, nothing fixes the constant that "
+                "the regional operator annihilates. Start from another guess."
+            )
+        if snes.reason == _Reason.DIVERGED_LINEAR_SOLVE or krylov.ksp.getType() == "preonly":
+            return krylov.failure()
+        hint = " State a constraint by bounds=, not as a kink in F." * self.equation.has_kinks
+        return ConvergenceError(
+            f"Newton's method did not converge: {reason_name(_Reason, snes.reason)} after "
+            f"{snes.its} iterations. Start from a better guess, take a smaller time step, or raise "
+            f"snes_max_it in petsc_options.{hint}"
         )

@@ -1,10 +1,13 @@
-"""The constants that a regional operator annihilates, where nothing else in a system fixes them."""
+"""The constants that an operator annihilates, where nothing else in a system fixes them."""
+
+from functools import partial
 
 import numpy as np
 
 from dolfinx_gofd.equations.jacobian import Constrained
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.support.assembly import scalar_type
+from dolfinx_gofd.support.linalg import by_parts
 
 # A source counts as free of a mean below this share of its size. Quadrature and a polygon's
 # difference from a curved domain leave some.
@@ -12,61 +15,73 @@ _MEAN_TOLERANCE = 1e-3
 
 
 class NullSpace:
-    """The components whose constants a matrix annihilates. Every method is collective."""
+    """The parts of components on which a matrix annihilates constants. Collective throughout.
+
+    Unlike PETSc's, its means are integrals, so that they do not depend on the mesh.
+    """
 
     def __init__(
-        self, matrix: Constrained, schemes: list[Scheme | None], weights: np.ndarray
+        self, matrix: Constrained, schemes: list[Scheme | None], row_sizes: np.ndarray
     ) -> None:
         jacobian, components = matrix.jacobian, matrix.jacobian.components
-        self._comm, self._parts = components.comm, []
-        rounding = 1e3 * np.finfo(scalar_type(components.W.mesh)).eps
+        rounding = 1e3 * np.finfo(scalar_type(components.W.mesh)).eps * row_sizes
+        # Part 0 holds the dofs whose values are determined.
+        self._comm, self._count = components.comm, 1
+        self._parts, self._masses = np.zeros(components.owned, int), np.zeros(components.owned)
         for component, scheme in enumerate(schemes):
-            if scheme is None or not scheme.kernel.regional:
+            if scheme is None or scheme.parts is None:
                 continue
+            # Of several operators, that with the longest jumps joins the most parts.
+            others = [c.scheme.parts for c in jacobian.couplings if c.tested == component]
+            parts = min(
+                [p for p in (scheme.parts, *others) if p is not None], key=components.largest
+            )
             rows, one = components.rows(component, scheme.dofs), np.zeros(components.owned)
-            one[rows] = 1
-            if components.anywhere(~matrix.constraints.free[rows]):
-                continue
-            sizes = [
-                components.largest(matrix.constraints.fill(image) / weights)
-                for image in (jacobian.apply(one), jacobian.transpose(one))
-            ]
-            if max(sizes) < rounding:
-                load = scheme.create_source(1.0, beside_form=False)
-                assert load is not None
-                self._parts.append((rows, load().real))
-            elif min(sizes) < rounding and len(schemes) == 1:
+            one[rows], self._parts[rows] = 1, self._count + parts
+            self._count += int(components.largest(parts)) + 1
+            right, left = (
+                self._sums((abs(product(one)) > rounding) | ~matrix.constraints.free)[rows] == 0
+                for product in (jacobian.apply, jacobian.transpose)
+            )
+            if len(schemes) == 1 and components.anywhere(right != left):
                 raise ValueError(
                     "The regional operator leaves this system singular, and it is not symmetric. "
-                    "Add a reaction term or a time step, or hold some dofs by bcs."
+                    "Add a reaction term or a time step, or hold some cells by bcs."
                 )
+            load = scheme.create_source(1.0, beside_form=False)
+            assert load is not None
+            self._parts[rows] *= right & left
+            self._masses[rows] = load().real * (right & left)
+        self._exists = components.anywhere(self._parts)
 
     def __bool__(self) -> bool:
-        return bool(self._parts)
+        return self._exists
 
     def require_solvable(self, b: np.ndarray) -> None:
         """Raise if a right-hand side has a mean."""
-        for rows, _ in self._parts:
-            total, size = self._comm.allreduce(np.array([b[rows].sum(), abs(b[rows]).sum()]))
-            if abs(total) > _MEAN_TOLERANCE * abs(size):
+        if self:
+            totals = abs(self._sums(b)) * (self._parts > 0)
+            excess = (totals * (totals > _MEAN_TOLERANCE * self._sums(abs(b)))).max(initial=0)
+            if total := max(self._comm.allgather(excess)):
                 raise ValueError(
-                    "The regional operator conserves mass, so a steady source must have zero mean, "
-                    f"but its integral is {np.real_if_close(total):.3g}. Subtract its mean, add a "
-                    "reaction term, or hold some dofs by bcs."
+                    "The regional operator conserves mass in each part of the domain that its "
+                    f"jumps connect, so a steady source must have zero mean there, but its "
+                    f"integral has the size {total:.3g}. Subtract its mean, add a reaction term, "
+                    "or hold some cells by bcs."
                 )
 
     def balance(self, b: np.ndarray) -> np.ndarray:
-        """A right-hand side without its mean."""
-        b = b.copy()
-        for rows, shares in self._parts:
-            b[rows] -= (
-                shares / self._comm.allreduce(shares.sum()) * self._comm.allreduce(b[rows].sum())
-            )
-        return b
+        """A right-hand side without its means."""
+        return b - self._masses * self._means(b) if self else b
 
     def centre(self, x: np.ndarray) -> np.ndarray:
-        """A solution without its mean."""
-        x = x.copy()
-        for rows, shares in self._parts:
-            x[rows] -= self._comm.allreduce(shares @ x[rows]) / self._comm.allreduce(shares.sum())
-        return x
+        """A solution without its means."""
+        return x - self._means(self._masses * x) if self else x
+
+    def _means(self, moments: np.ndarray) -> np.ndarray:
+        return self._sums(moments) / np.where(self._parts, self._sums(self._masses), np.inf)
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        """For each dof, the sum over its part."""
+        sums = by_parts(partial(np.bincount, self._parts, minlength=self._count), values)
+        return self._comm.allreduce(sums)[self._parts]

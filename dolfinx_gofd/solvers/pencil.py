@@ -1,7 +1,7 @@
 """The two matrices of an eigenvalue problem, without the constrained rows."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,26 +10,19 @@ import numpy as np
 import ufl
 
 from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.frame import Frame
-from dolfinx_gofd.equations.jacobian import Jacobian
+from dolfinx_gofd.equations.jacobian import Properties
 from dolfinx_gofd.forms import FractionalForm, with_arguments
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
 from dolfinx_gofd.schemes.scheme import Assembler
-from dolfinx_gofd.solvers.properties import classify
 from dolfinx_gofd.solvers.system import System
 from dolfinx_gofd.support import linalg
-from dolfinx_gofd.support.assembly import (
-    compile_form,
-    create_assembler,
-    create_function,
-)
-from dolfinx_gofd.support.linalg import create_vector, diagonal_of
+from dolfinx_gofd.support.assembly import compile_form, create_assembler, create_function
+from dolfinx_gofd.support.linalg import diagonal_of
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.orders import is_zero_order, zero_order_part
 from dolfinx_gofd.support.ownership import Owner, Scratch
 from dolfinx_gofd.support.recovery import explained
 from dolfinx_gofd.support.shell import Map, create_shell
-from dolfinx_gofd.support.values import require_finite
 
 
 class Pencil(Owner):
@@ -41,6 +34,7 @@ class Pencil(Owner):
     Attributes:
         A: The shell matrix.
         B: The mass matrix.
+        assemble_nodal_mass: Gives a new matrix of m for plain finite element functions.
         size: The number of free unknowns.
     """
 
@@ -59,61 +53,67 @@ class Pencil(Owner):
         mass = with_arguments("m", ufl.inner(u, v) * ufl.dx if m is None else m, (v, u))
         if mass.terms or mass.local is None:
             raise ValueError("m must be a positive definite UFL form, without fractional terms.")
-        self._m = mass.local
-        self._equation = equation = self._own(
-            Equation(FractionalForm((op(u, v) + extra).terms).substitute({u: w}), w)
-        )
+        F = FractionalForm((op(u, v) + extra).terms).substitute({u: w})
+        self._equation = equation = self._own(Equation(F, w, has_forms=True))
         self.components, self.unknown = equation.components, equation.unknown
-        self._frame = Frame([term.scheme for term in equation.terms])
         self._mass, self._local = self._split("m", mass.local), self._split("a", extra.local)
+        self.assemble_nodal_mass = self._compile(mass.local)
         self._system = self._own(System(equation, preconditioner, options))
 
         self._free = free = equation.constraints.free
-        comm, self.size = equation.comm, equation.comm.allreduce(int(free.sum()))
-        self._rows = self._own(
-            PETSc.IS().createGeneral(
-                self.components.numbers[: len(free)][free].astype(PETSc.IntType), comm
-            )
+        comm, count, pc = equation.comm, int(free.sum()), self._system.krylov.ksp.getPC()
+        numbers = self.components.numbers[: len(free)][free].astype(PETSc.IntType)
+        self.size, self._rows = (
+            comm.allreduce(count),
+            self._own(PETSc.IS().createGeneral(numbers, comm)),
         )
-        self._scale, self._unit, self._shift = np.ones(free.sum()), 1.0, 0.0
-        self._root = np.ones(free.sum())
-        rows = np.flatnonzero(free)
+        self._root = root = np.ones(count)
         self.A = self._own(
-            create_shell(
-                comm,
-                len(rows),
-                partial(_on_free, self._system.matrix.apply, rows, len(free), self._root),
-            )
+            create_shell(comm, count, partial(_on_free, self._system.matrix.apply, free, root, 1))
         )
-        self._inverse_root = np.ones(len(rows))
-        inverse = partial(_apply_once, self._system.krylov.ksp.getPC())
-        self.precondition = partial(_on_free, inverse, rows, len(free), self._inverse_root)
-        self.B: PETSc.Mat = None
-        self._held: PETSc.Mat = None
+        self.precondition = partial(
+            _on_free, lambda x: linalg.on_vectors(comm, pc.apply, x, x), free, root, -1
+        )
+        self.B = self._shifted = PETSc.Mat()
         self.update()
 
     def update(self) -> None:
         """Assemble for the current values in the forms."""
         self._equation.prepare()
-        with Scratch() as scratch, self._frame:
-            M, *others = (scratch(assemble()) for assemble in self._mass.values())
-            for other in others:
-                linalg.add_matrix(M, 1, other)
-            masses = self._require_definite(M)
-            self._require_symmetric(self._equation.jacobian())
-            local, self._shift = self._assemble_local(M, masses)
+        jacobian, free, comm = self._equation.jacobian(), self._free, self.components.comm
+        with Scratch() as scratch:
+            (M, rest), (potential, local) = (
+                [scratch(assemble()) for assemble in form] for form in (self._mass, self._local)
+            )
+            linalg.add_matrix(M, 1, rest)
+            linalg.add_matrix(local, 1, potential)
+            masses = diagonal_of(M).real[free]
+            if not all(
+                replace(jacobian, couplings=(), local=M).classify(free)
+            ) or self.components.anywhere(masses <= 0):
+                raise ValueError("m must be real, symmetric and positive on the whole domain.")
+            # Before the shift, since what that leaves of a potential may be mere rounding.
+            if not replace(jacobian, local=local).classify(free).symmetric:
+                raise ValueError(
+                    "EigenProblem needs a real, symmetric form a, and an order that does not "
+                    "vary. Remove the other terms."
+                )
+            self._scale, self._unit = masses**-0.5, self._estimate_unit(masses)
+            least = (diagonal_of(potential).real[free] / masses).min(initial=np.inf)
+            # A relative tolerance cannot be met at the eigenvalue zero of the constants.
+            self._shift = self._unit * (self._scheme.parts is not None) - comm.allreduce(
+                least, MPI.MIN
+            )
+            linalg.add_matrix(local, self._shift, M)
+            self._shifted = self._own(local.copy(), replacing=self._shifted)
             self.B = self._own(M.createSubMatrix(self._rows, self._rows), replacing=self.B)
-        jacobian = replace(self._equation.jacobian(), local=local)
-        self._system.attach(jacobian)
-        if local is not None:
-            self._held = self._own(local, replacing=self._held)
-
-        self._scale, self._unit = masses**-0.5, self._estimate_unit(masses)
         linalg.scale_matrix(self.B, self._scale, self._scale)
         self._root[:] = self._scale / np.sqrt(self._unit)
-        self._inverse_root[:] = 1 / self._root
         self.A.stateIncrease()
-        self._system.krylov.choose_norm()
+        self._system.attach(
+            replace(jacobian, local=self._shifted if self._shifted.norm() else None),
+            properties=Properties(),
+        )
         with self._system.krylov.options.active(), explained():
             self._system.krylov.ksp.setUp()
             self._system.krylov.ksp.setUpOnBlocks()
@@ -132,99 +132,42 @@ class Pencil(Owner):
         vectors[:, self._free] = self._scale * reduced
         for vector in vectors:
             nodal = vector * self.unknown.trial_scale
-            peak = max(
-                self.components.comm.allgather(
-                    max(nodal[[abs(nodal).argmax()] if len(nodal) else []], default=0)
-                ),
-                key=abs,
-            )
+            peaks = self.components.comm.allreduce(nodal[np.argsort(abs(nodal))[-1:]].tolist())
+            peak = max(peaks, key=abs)
             vector *= abs(peak) / peak
         return vectors
 
-    def assemble_nodal_mass(self) -> PETSc.Mat:
-        """A new matrix of m for plain finite element functions."""
-        with self._frame:
-            return self._nodal_mass()
-
-    @cached_property
-    def _nodal_mass(self) -> Assembler:
-        return create_assembler(compile_form(self._m, self.components.W.mesh), self.components.comm)
-
-    def _split(self, name: str, form: ufl.Form | None) -> dict[bool, Assembler]:
-        """Assemblers for the terms of a form, by whether they lack derivatives."""
+    def _split(self, name: str, form: ufl.Form | None) -> list[Assembler]:
+        """Assemblers for the terms of a form that lack derivatives, and for the others."""
+        zero = partial(
+            linalg.create_diagonal, self.components.comm, np.zeros(self.components.owned)
+        )
         if form is None:
-            return {}
+            return [zero, zero]
         self.unknown.roles.require_compatible(name, form, self._equation.constraints.free)
         potential = form if is_zero_order(form) else zero_order_part(form)
-        parts = {
-            True: potential,
-            False: None if potential is form else form if potential.empty() else form - potential,
-        }
-        assemblers = {}
-        for is_potential, part in parts.items():
-            if part is not None and not part.empty():
-                spectral = is_potential and self._scheme.create_spectral(part)
-                assemblers[is_potential] = spectral or create_assembler(
-                    compile_form(self.unknown.substitute(part), self.components.W.mesh),
-                    self.components.comm,
-                )
-        return assemblers
+        if potential.empty():
+            return [zero, self._compile(self.unknown.substitute(form))]
+        return [
+            self._scheme.create_spectral(potential)
+            or self._compile(self.unknown.substitute(potential)),
+            zero if potential is form else self._compile(self.unknown.substitute(form - potential)),
+        ]
 
-    def _require_definite(self, M: PETSc.Mat) -> np.ndarray:
-        """The free part of the diagonal."""
-        masses, jacobian = diagonal_of(M).real[self._free], Jacobian(self.components, (), M)
-        if not all(classify(jacobian, self._free)) or self.components.anywhere(masses <= 0):
-            raise ValueError("m must be real, symmetric and positive on the whole domain.")
-        return masses
-
-    def _require_symmetric(self, part: Jacobian) -> None:
-        if not classify(part, self._free).symmetric:
-            raise ValueError(
-                "EigenProblem needs a real, symmetric form a, and an order that does not "
-                "vary. Remove the other terms."
-            )
-
-    def _assemble_local(self, M: PETSc.Mat, masses: np.ndarray) -> tuple[PETSc.Mat | None, float]:
-        """The local part of a, plus a multiple of the mass; and that multiple."""
-        local, shift = None, 0.0
-        for is_potential, assemble in self._local.items():
-            part = assemble()
-            self._require_symmetric(Jacobian(self.components, (), part))
-            if is_potential:
-                ratios = diagonal_of(part).real[self._free] / masses
-                require_finite(self.components.comm, "a", ratios)
-                shift = -self.components.comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
-                linalg.add_matrix(part, shift, M)
-            if local is not None:
-                linalg.add_matrix(part, 1, local)
-                local.destroy()
-            local = part
-        if self._scheme.kernel.regional:  # A relative tolerance cannot be met at zero.
-            lift = self._estimate_unit(masses)
-            local = local or linalg.create_diagonal(self.components.comm, np.zeros(len(self._free)))
-            linalg.add_matrix(local, lift, M)
-            shift += lift
-        return local, shift
+    def _compile(self, form: ufl.Form) -> Assembler:
+        return create_assembler(compile_form(form, self._equation.mesh), self.components.comm)
 
     def _estimate_unit(self, masses: np.ndarray) -> float:
         """The size of the low eigenvalues."""
         scheme, total = self._scheme, self.components.comm.allreduce(masses.sum())
-        length = scheme.grid.spacing * max(scheme.grid.shape)
+        length = np.ptp(scheme.cells.bounds(scheme.dofs.points), axis=0).max()
         return float(scheme.response(np.array(length**-2))) * scheme.cells.volume / total
 
 
 def _on_free(
-    action: Map, rows: np.ndarray, size: int, scale: np.ndarray, x: np.ndarray
+    action: Map, free: np.ndarray, root: np.ndarray, power: int, x: np.ndarray
 ) -> np.ndarray:
-    """A map of all unknowns, seen from the scaled free ones."""
-    whole = np.zeros(size, x.dtype)
-    whole[rows] = scale * x
-    return scale * action(whole)[rows]
-
-
-def _apply_once(pc: PETSc.PC, values: np.ndarray) -> np.ndarray:
-    """With new vectors, since an interrupted application leaves its own locked."""
-    with Scratch() as scratch:
-        x, y = (scratch(create_vector(pc.comm, values)) for _ in range(2))
-        pc.apply(x, y)
-        return y.array_r.copy()
+    """A map of all unknowns, seen from the free ones, which a power of ``root`` scales."""
+    whole, scale = np.zeros(len(free), x.dtype), root**power
+    whole[free] = scale * x
+    return scale * action(whole)[free]

@@ -11,8 +11,10 @@ import numpy as np
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.jacobian import Constrained
 from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.solvers.blocks import BlockPreconditioner
-from dolfinx_gofd.solvers.surrogate import Surrogate, create_upwinded
+from dolfinx_gofd.solvers.surrogate import add_coupling, create_upwinded
+from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.arguments import require_choice
 from dolfinx_gofd.support.ownership import Owner, Scratch
 from dolfinx_gofd.support.shell import is_shell_preconditioner, make_shell_preconditioner
@@ -42,8 +44,9 @@ class Preconditioning(Owner):
         self._is_direct = name != "none" and equation.is_saddle_point
         self.is_incomplete = name.startswith("icc") and not self._is_direct
         self.find_rows: Callable[[], np.ndarray] | None = None
-        self._fresh: set[Owner] = set()
-        self._is_symmetric = True
+        self._surrogates: dict[Scheme, PETSc.Mat] = {}
+        self._P: PETSc.Mat = None
+        self.expire(symmetric=True)
 
     def install(self, pc: PETSc.PC, definite: bool) -> dict[str, Any]:
         """Give ``pc`` its type, and return the defaults of its options."""
@@ -62,37 +65,47 @@ class Preconditioning(Owner):
 
     def expire(self, symmetric: bool) -> None:
         """Note that the matrix has changed."""
-        self._fresh, self._is_symmetric = set(), symmetric
+        self._prepared_for: bool | None = None
+        self._is_symmetric = symmetric
 
     def prepare(self, pc: PETSc.PC) -> PETSc.Mat | None:
         """Bring up to date what ``pc`` now needs, and return the surrogate if that is it."""
-        kind, jacobian, constraints = pc.getType(), self._matrix.jacobian, self._matrix.constraints
-        if kind == "none":
+        jacobian, is_multilevel = self._matrix.jacobian, is_shell_preconditioner(pc)
+        if pc.getType() == "none":
             return None
-        if kind == "fieldsplit" and not pc.getAttr("has_fields"):
+        if pc.getType() == "fieldsplit" and not pc.getAttr("has_fields"):
             _set_fields(pc, jacobian.components)
-        source = self._blocks if is_shell_preconditioner(pc) else self._surrogate
-        if source not in self._fresh:
+        if self._prepared_for != is_multilevel:
             with timer("preconditioner"), Scratch() as scratch:
                 local = jacobian.local
                 if local and not self._is_symmetric and len(jacobian.components.spaces) == 1:
                     local = scratch(create_upwinded(local))
-                source.update(jacobian, local, constraints)
-            self._fresh.add(source)
-        if not isinstance(source, Surrogate):
-            source.is_triangular = not self._is_symmetric
-            return None
-        source.P.setOption(PETSc.Mat.Option.SYMMETRIC, self._is_symmetric)
-        return source.P
+                if is_multilevel:
+                    self._blocks.update(self._matrix, local, self._is_symmetric)
+                else:
+                    self._P = self._own(self._create_surrogate(local), replacing=self._P)
+            self._prepared_for = is_multilevel
+        return None if is_multilevel else self._P
 
     @cached_property
     def _blocks(self) -> BlockPreconditioner:
         return self._own(BlockPreconditioner(self._matrix.jacobian.components, self._schemes))
 
-    @cached_property
-    def _surrogate(self) -> Surrogate:
-        pattern = "star" if self._name == "icc-star" else "box"
-        return self._own(Surrogate(self._matrix.jacobian.components, pattern))
+    def _create_surrogate(self, local: PETSc.Mat | None) -> PETSc.Mat:
+        """A new matrix each time, since its pattern follows the values in the form."""
+        jacobian, constraints = self._matrix.jacobian, self._matrix.constraints
+        P = linalg.create_diagonal(jacobian.components.comm, 0.0 * constraints.free)
+        for coupling in jacobian.couplings:
+            if (scheme := coupling.scheme) not in self._surrogates:
+                pattern = "star" if self._name == "icc-star" else "box"
+                self._surrogates[scheme] = self._own(scheme.create_surrogate(pattern))
+            add_coupling(P, coupling, self._surrogates[scheme], jacobian.components)
+        if local is not None:
+            linalg.add_matrix(P, 1, local)
+        constraints.restrict(P, identity=True).setOption(P.Option.SYMMETRIC, self._is_symmetric)
+        # PETSc's factorisations may crash on a matrix whose pattern has grown in place.
+        with Scratch() as scratch:
+            return scratch(P).copy()
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
         constraints = self._matrix.constraints

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, override
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -18,7 +17,7 @@ from dolfinx_gofd.solvers.bounds import Bound, Bounds
 from dolfinx_gofd.solvers.front_end import FrontEnd
 from dolfinx_gofd.solvers.methods import OneStep
 from dolfinx_gofd.solvers.newton import Newton
-from dolfinx_gofd.support.assembly import Compiler, create_function
+from dolfinx_gofd.support.assembly import Compiler, Watcher, create_function, find_data
 from dolfinx_gofd.support.expressions import require_no_views, require_on_mesh
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import require_alive
@@ -85,14 +84,15 @@ class Problem(FrontEnd):
             limits = None if bounds is None else Bounds(bounds, W)
             self._method = self._own(Newton(equation, u, options, preconditioner, limits))
 
-        self._data = [x for x in _find_data(form) if x is not unknown]
-        self._solved_with: list[np.ndarray] = []
+        scalars = [x for term in form.terms for x in (*term.factors, *term.exterior)]
+        self._data = [x for x in find_data(*form.pieces(), *scalars) if x is not unknown]
+        self._solved_with: Watcher | None = None
 
     @override
     def solve(self) -> fem.Function:
-        present = [_values(x).copy() for x in self._data]
-        u = super().solve()
-        self._solved_with = present
+        watcher = Watcher(self._data, self.u.function_space.mesh.comm)
+        watcher.remember()
+        u, self._solved_with = super().solve(), watcher
         return u
 
     def gradient(self, J: FractionalForm | ufl.Form, controls: Control | Sequence[Control]) -> Any:
@@ -121,13 +121,12 @@ class Problem(FrontEnd):
                     f"{type(control).__name__}."
                 )
         orders = [term.op.s for term in (*self._method.equation.F.terms, *functional.terms)]
-        if any(x is control for x in _find_terminals(orders) for control in wanted):
+        if any(x is control for x in find_data(*orders) for control in wanted):
             raise ValueError(
                 "A control is part of a variable order, by which there is no derivative. Only an "
                 "operator of constant order can be a control."
             )
-        pairs = zip(self._data, self._solved_with, strict=False)
-        if W.mesh.comm.allreduce(any((_values(x) != old).any() for x, old in pairs), MPI.LOR):
+        if self._solved_with and self._solved_with.changed():
             raise ValueError(
                 "A Function or Constant in F has changed since the last solve began. Call gradient "
                 "before you change it, and keep the last time step in a Function other than u."
@@ -138,19 +137,3 @@ class Problem(FrontEnd):
         adjoint = Adjoint(self._method, functional)
         results = [adjoint.differentiate(control) for control in wanted]
         return results if wanted is controls else results[0]
-
-
-def _find_data(form: FractionalForm) -> list[fem.Function | fem.Constant]:
-    scalars = [x for term in form.terms for x in (*term.factors, *term.exterior)]
-    return _find_terminals([*form.pieces(), *scalars])
-
-
-def _find_terminals(items: Iterable) -> list[fem.Function | fem.Constant]:
-    """The Functions and Constants in those of the items that are UFL."""
-    symbolic = [x for x in items if isinstance(x, ufl.Form | ufl.core.expr.Expr)]
-    found = {t for x in symbolic for t in ufl.algorithms.extract_type(x, ufl.classes.Terminal)}
-    return [t for t in found if isinstance(t, fem.Function | fem.Constant)]
-
-
-def _values(item: fem.Function | fem.Constant) -> np.ndarray:
-    return item.x.array if isinstance(item, fem.Function) else item.value

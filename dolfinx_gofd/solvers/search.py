@@ -4,11 +4,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.solvers.convergence import ConvergenceError
 from dolfinx_gofd.solvers.pencil import Pencil
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner, Scratch
-from dolfinx_gofd.support.recovery import explained
+from dolfinx_gofd.support.recovery import ConvergenceError, explained
 from dolfinx_gofd.support.shell import make_shell_preconditioner
 
 _PRECONDITIONED = ("lobpcg", "gd", "jd", "rqcg")

@@ -1,33 +1,30 @@
 """The core of every problem: a matrix, its preconditioner and its solver, kept in step."""
 
+from functools import cached_property
+from typing import Any
+
 from petsc4py import PETSc
 
 import numpy as np
 
 from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.jacobian import Constrained, Jacobian
+from dolfinx_gofd.equations.jacobian import Constrained, Jacobian, Properties
 from dolfinx_gofd.schemes.constraints import Constraints
-from dolfinx_gofd.solvers.convergence import ConvergenceError, describe_failure
 from dolfinx_gofd.solvers.krylov import Krylov
 from dolfinx_gofd.solvers.nullspace import NullSpace
 from dolfinx_gofd.solvers.preconditioning import Preconditioning
-from dolfinx_gofd.solvers.properties import Properties, classify
-from dolfinx_gofd.solvers.scales import Scales
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner, collect_garbage
+from dolfinx_gofd.support.recovery import ConvergenceError
 from dolfinx_gofd.support.shell import restore_shell
 
-_MOST_REFINEMENTS = 5
+_MOST_CORRECTIONS = 10
+# A residual below this share of the terms in its rows is rounding, which the boundary amplifies.
+_ROUNDING = 2e-12
 
 
 class System(Owner):
-    """An equation's Jacobian, with a KSP. Every method is collective.
-
-    Args:
-        equation: The equation.
-        preconditioner: The name that the user chose.
-        options: The solver's options.
-        ksp: The KSP to set up; by default a new one.
+    """An equation's Jacobian, with the KSP of ``snes`` or a new one. Every method is collective.
 
     Attributes:
         A: The matrix, with the identity in constrained rows.
@@ -38,100 +35,123 @@ class System(Owner):
         equation: Equation,
         preconditioner: str,
         options: ScopedOptions,
-        ksp: PETSc.KSP | None = None,
+        snes: PETSc.SNES | None = None,
     ) -> None:
         super().__init__()
         collect_garbage(equation.comm)
-        self._constraints = equation.constraints
+        self._free, self._schemes = equation.constraints.free, equation.unknown.roles.schemes
         self.matrix = Constrained(Jacobian(equation.components, (), None), equation.constraints)
         self.A = self._own(self.matrix.create_matrix())
         self.preconditioning = self._own(Preconditioning(equation, self.matrix, preconditioner))
-        self._is_shared = ksp is not None
-        if ksp is None:
-            ksp = self._own(PETSc.KSP().create(equation.comm))
-            ksp.setOptionsPrefix(options.prefix)
-        self.krylov = Krylov(ksp, options, self.preconditioning)
-        self._properties = Properties(symmetric=True, positive=True)
-        self._scales: Scales | None = None
-        self._nullspace: NullSpace | None = None
-        self._schemes = equation.unknown.roles.schemes
+        ksp = snes.getKSP() if snes else self._own(PETSc.KSP().create(equation.comm))
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setOperators(self.A)
+        self.A.setAttr("is_default", True)
+        self.krylov, self._snes = Krylov(ksp, options, self.preconditioning), snes
+        self._properties = Properties()
 
-    @property
-    def scales(self) -> Scales:
-        """The classes of the matrix's rows."""
-        self._scales = self._scales or Scales(self.matrix)
-        return self._scales
+    @cached_property
+    def row_sizes(self) -> np.ndarray:
+        """The sum of the magnitudes in each row of the matrix."""
+        sizes = self.matrix.jacobian.magnitude()
+        return np.where(sizes > 0, sizes, 1)
 
-    @property
+    @cached_property
     def nullspace(self) -> NullSpace:
         """The constants that the matrix annihilates."""
-        if self._nullspace is None:
-            self._nullspace = NullSpace(self.matrix, self._schemes, self.scales.weights)
-        return self._nullspace
+        return NullSpace(self.matrix, self._schemes, self.row_sizes)
 
     def update(
-        self, jacobian: Jacobian, held: np.ndarray | bool = False, spoilt: bool = False
+        self,
+        jacobian: Jacobian,
+        held: np.ndarray | bool = False,
+        properties: Properties | None = None,
     ) -> PETSc.Mat:
         """Take a Jacobian, rebuild what depends on it, and return the preconditioning matrix.
 
         Args:
-            jacobian: The Jacobian. Nothing is rebuilt for the same object.
+            jacobian: The Jacobian. Nothing is rebuilt for the same object, without ``properties``.
             held: A mask of further constrained dofs.
-            spoilt: Whether a solver has changed the matrices.
+            properties: Those of the matrix that the solver will see, if the caller knows better.
         """
-        matrix, free = self.matrix, self._constraints.free & ~np.asarray(held)
-        if jacobian is not matrix.jacobian:
-            if jacobian.local is None and not any(c.scale for c in jacobian.couplings):
-                raise ValueError(
-                    "There is nothing to solve: the coefficient of the fractional term is zero, "
-                    "or the form does not depend on the solution."
-                )
-            self._properties = classify(jacobian, self._constraints.free)
-        if (
-            spoilt
-            or jacobian is not matrix.jacobian
-            or jacobian.components.anywhere(free != matrix.constraints.free)
-        ):
+        matrix, free = self.matrix, self._free & ~np.asarray(held)
+        if jacobian.local is None and not any(c.scale for c in jacobian.couplings):
+            raise ValueError(
+                "There is nothing to solve: the coefficient of the fractional term is zero, "
+                "or the form does not depend on the solution."
+            )
+        if is_new := bool(properties) or jacobian is not matrix.jacobian:
+            self._properties = properties or jacobian.classify(self._free)
+        if is_new or jacobian.components.anywhere(free != matrix.constraints.free):
             matrix.jacobian, matrix.constraints = jacobian, Constraints(~free)
-            self._scales = self._nullspace = None
+            for name in ("row_sizes", "nullspace"):
+                vars(self).pop(name, None)
             self.preconditioning.expire(self._properties.symmetric)
             restore_shell(self.A)
-        self.krylov.configure(all(self._properties) and not spoilt)
-        return self.preconditioning.prepare(self.krylov.ksp.getPC()) or self.A
+        self.krylov.configure(all(self._properties))
+        ksp = self.krylov.ksp
+        P = (self._snes.getJacobian() if self._snes else ksp.getOperators())[1]
+        if P.getAttr("is_default"):  # A matrix that the user has set on the solver stays.
+            P = self.preconditioning.prepare(ksp.getPC()) or self.A
+            P.setAttr("is_default", True)
+        return P
 
-    def attach(self, jacobian: Jacobian, held: np.ndarray | bool = False) -> None:
+    def attach(self, jacobian: Jacobian, *further: Any, **named: Any) -> None:
         """``update``, and give the KSP the matrices."""
-        P, ksp = self.update(jacobian, held), self.krylov.ksp
-        if self._is_shared:
+        P, ksp = self.update(jacobian, *further, **named), self.krylov.ksp
+        if self._snes:
             ksp.reset()  # SNES may have had it work on a part of the rows.
         ksp.setOperators(self.A, P)
 
     def solve(self, b: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        """Solve until every class of rows is solved, or raise ConvergenceError.
+        """Solve until no row is ``unsolved``, or raise ConvergenceError.
 
         If the matrix annihilates constants, both vectors are taken without their means.
         """
-        return self.nullspace.centre(self._solve(self.nullspace.balance(b), guess))
-
-    def _solve(self, b: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
-        krylov, ksp, layout = self.krylov, self.krylov.ksp, self.matrix.jacobian.components
-        if guess is not None and layout.largest(
-            b - self.matrix.apply(guess)
-        ) > 1e3 * layout.largest(b):
-            guess = None  # Its rounding alone might exceed the tolerance.
+        krylov, ksp, b = self.krylov, self.krylov.ksp, self.nullspace.balance(b)
+        largest = self.matrix.jacobian.components.largest
+        # The rounding of a guess that is worse than none might exceed the tolerance.
+        if guess is not None and largest(b - self.matrix.apply(guess)) > largest(b):
+            guess = None
         x = krylov.solve(b, guess)
-        if self.scales.are_alike and krylov.tests_true_residual:
-            return x
-        # The first test is stricter: one refinement is cheap, and later ones may meet rounding.
-        for rtol in [ksp.rtol / 10] + [ksp.rtol] * _MOST_REFINEMENTS:
+        for _ in range(_MOST_CORRECTIONS):
             r = b - self.matrix.apply(x)
-            rows = self.scales.find_unsolved(x, r, b, rtol, ksp.atol)
-            if rows is None:
-                return x
+            if (rest := self.unsolved(x, r, b, ksp.rtol, ksp.atol)) is None:
+                if np.finfo(float).eps * largest(x) > 1e-3 * largest(b / self.row_sizes):
+                    raise ConvergenceError(
+                        "The system is singular to working precision. Check that the form and "
+                        "bcs fix the solution on every part of the domain."
+                    )
+                return self.nullspace.centre(x)
             if ksp.getConvergedReason() == ksp.ConvergedReason.CONVERGED_ITS:
-                raise ConvergenceError(describe_failure(ksp))
-            x += krylov.solve(self.nullspace.balance(rows * r), None)
+                raise krylov.failure()
+            done, x = ksp.its, x + krylov.solve(rest)
+            ksp.its += done
         raise ConvergenceError(
-            f"The linear solver ({ksp.getType()}) did not converge in all rows, whose scales "
-            "differ too much. Hold values by bcs instead of a penalty, or rescale the equations."
+            f"The linear solver ({ksp.getType()}) did not converge in all rows. The system is "
+            "singular or badly scaled: hold values by bcs instead of a penalty, or rescale it."
         )
+
+    def unsolved(
+        self, x: np.ndarray, r: np.ndarray, b: np.ndarray, rtol: float, atol: float
+    ) -> np.ndarray | None:
+        """The part of the residual ``r`` at ``x`` that is too large for the load ``b``, or None.
+
+        PETSc's one norm sees only the heaviest rows, such as those of a penalty or of a large
+        component. Here each row is divided by its size, and each component has its own norm.
+        """
+        jacobian, fill = self.matrix.jacobian, self.matrix.constraints.fill
+        sizes = self.row_sizes.copy()
+        for component, scheme in enumerate(self._schemes):
+            if scheme:  # Against the operator, a row's size does not depend on that of its cells.
+                rows = jacobian.components.rows(component, scheme.dofs)
+                sizes[rows] /= np.where(scheme.fixed, 1, scheme.rough_diagonal)
+        norms, r = jacobian.components.norms, fill(r)
+        excess = norms(r / sizes) - 10 * rtol * norms(fill(b) / sizes)
+        if not jacobian.components.anywhere(failed := ~(excess <= 0) & ~(norms(r) <= atol)):
+            return None
+        # A load may be small, or absent, beside the terms that cancel in its rows.
+        terms = max(rtol / 100, _ROUNDING) * fill(jacobian.magnitude(x))
+        if not jacobian.components.anywhere(failed := failed & ~(excess <= norms(terms / sizes))):
+            return None
+        return self.nullspace.balance(np.where(failed & ~(abs(r) <= terms), r, 0))

@@ -4,7 +4,7 @@ Forms are assembled by DOLFINx's own linear algebra, in the mesh's precision, an
 converted. That lets float32 meshes work with a double-precision PETSc.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
+from dolfinx_gofd.support.compat import mark_changed
 from dolfinx_gofd.support.linalg import create_matrix
 
 type Field = fem.Function | ufl.core.expr.Expr
@@ -53,9 +54,7 @@ def assign(u: fem.Function, values: np.ndarray) -> None:
     """Set the owned entries of ``u`` and update its ghosts. Collective."""
     u.x.array[: len(values)] = values
     u.x.scatter_forward()
-    # Asking for petsc_vec would create it, and make the Function's destructor collective.
-    if (vector := getattr(u.x, "_petsc_x", None)) is not None:
-        vector.stateIncrease()  # Otherwise PETSc keeps a stale norm.
+    mark_changed(u)
 
 
 @dataclass(frozen=True)
@@ -71,8 +70,13 @@ class Compiler:
                 raise TypeError(f"{name} must be a dict, not {type(options).__name__}.")
 
     def form(self, form: ufl.Form, msh: mesh.Mesh) -> fem.Form:
-        """A form on ``msh``."""
-        return fem.form(form, dtype=scalar_type(msh), **self._copies())
+        """A form on ``msh``, which is its own mesh or one that differs only in its geometry."""
+        maps, domain, topology = None, msh.ufl_domain(), msh.topology
+        if form.ufl_domain() is not domain:
+            form = ufl.Form([integral.reconstruct(domain=domain) for integral in form.integrals()])
+            cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
+            maps = [mesh.entity_map(topology, topology, topology.dim, cells)]
+        return fem.form(form, dtype=scalar_type(msh), entity_maps=maps, **self._copies())
 
     def tabulator(self, field: Field, msh: mesh.Mesh, points: np.ndarray) -> Callable:
         """A function that evaluates a field at reference points of given cells."""
@@ -124,13 +128,18 @@ def _assemble_matrix(form: fem.Form, comm: MPI.Comm, A: la.MatrixCSR) -> PETSc.M
     return create_matrix(comm, columns.size_local, starts, numbers[A.indices[owned]], A.data[owned])
 
 
-class FormWatcher:
-    """Tells whether any Constant or Function in a form or an expression has changed."""
+def find_data(*items: object) -> list[fem.Constant | fem.Function]:
+    """The Constants and Functions in those of the items that are UFL."""
+    symbolic = [x for x in items if isinstance(x, ufl.Form | ufl.core.expr.Expr)]
+    found = {t for x in symbolic for t in ufl.algorithms.extract_type(x, ufl.classes.Terminal)}
+    return [t for t in found if isinstance(t, fem.Constant | fem.Function)]
 
-    def __init__(self, form: ufl.Form | Field, comm: MPI.Comm) -> None:
-        self._comm = comm
-        self._constants = ufl.algorithms.analysis.extract_constants(form)
-        self._functions = ufl.algorithms.extract_coefficients(form)
+
+class Watcher:
+    """Tells whether any of some Constants and Functions has changed."""
+
+    def __init__(self, data: Iterable[fem.Constant | fem.Function], comm: MPI.Comm) -> None:
+        self._data, self._comm = list(data), comm
         self._seen: list[np.ndarray] | None = None
 
     def changed(self) -> bool:
@@ -143,4 +152,4 @@ class FormWatcher:
         self._seen = [np.array(values) for values in self._values()]
 
     def _values(self) -> list[np.ndarray]:
-        return [c.value for c in self._constants] + [f.x.array for f in self._functions]
+        return [x.value if isinstance(x, fem.Constant) else x.x.array for x in self._data]

@@ -66,7 +66,7 @@ def create_diagonal(comm: MPI.Intracomm, values: np.ndarray) -> PETSc.Mat:
 
 def add_matrix(A: PETSc.Mat, factor: complex, B: PETSc.Mat) -> None:
     """Add a multiple of ``B`` to ``A``, whatever their patterns."""
-    A.axpy(factor, B, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    A.axpy(factor, B, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
 
 
 def scale_matrix(A: PETSc.Mat, left: np.ndarray | None, right: np.ndarray | None) -> None:
@@ -89,6 +89,12 @@ def map_entries(A: PETSc.Mat, function: Callable[[np.ndarray], np.ndarray]) -> P
     return create_matrix(A.comm, A.getLocalSize()[1], starts, columns, function(values))
 
 
+def clear_rows_and_columns(A: PETSc.Mat, mask: np.ndarray, diagonal: float = 0.0) -> None:
+    """Zero the rows and columns of a mask, but for a value on the diagonal. Collective."""
+    rows = A.getOwnershipRange()[0] + np.flatnonzero(mask)
+    A.zeroRowsColumns(rows.astype(PETSc.IntType), diagonal)
+
+
 def weighted_gram(A: PETSc.Mat, weights: np.ndarray) -> PETSc.Mat:
     """A new matrix Aᵀ diag(``weights``) A."""
     weighted = A.copy()
@@ -106,6 +112,23 @@ def multiply(A: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.nd
     (A.multTranspose if transpose else A.mult)(x, y)
     result = y.array_r.copy()
     destroy_all(x, y)
+    return result
+
+
+def absolute_sums(A: PETSc.Mat) -> np.ndarray:
+    """The sum of the magnitudes in each of this rank's rows."""
+    starts, _, values = A.getValuesCSR()
+    return np.add.reduceat(np.append(abs(values), 0), starts[:-1]) * (np.diff(starts) > 0)
+
+
+def on_vectors(
+    comm: MPI.Comm, action: Callable[[PETSc.Vec, PETSc.Vec], None], b: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    """What an action leaves in ``x``. The Vecs are new, since one that is cut short locks them."""
+    given, sought = create_vector(comm, b), create_vector(comm, x)
+    action(given, sought)
+    result = sought.array_r.copy()
+    destroy_all(given, sought)
     return result
 
 

@@ -6,14 +6,26 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 _NOT_CONVERGED = 91  # PETSC_ERR_NOT_CONVERGED
+# PETSC_ERR_SUP, _ARG_WRONG, _ARG_OUTOFRANGE, _ARG_WRONGSTATE, _ARG_INCOMP, _ARG_UNKNOWN_TYPE,
+# _MISSING_FACTOR and _USER_INPUT. Settings cause these.
+_REFUSALS = (56, 62, 63, 73, 75, 86, 92, 95)
+
+
+class ConvergenceError(RuntimeError):
+    """An iterative solver stopped without reaching its tolerance."""
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """The name of a PETSc or SLEPc converged reason."""
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
 @contextmanager
 def explained(recover: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """A block that calls PETSc, and from which no error of PETSc's own escapes.
+    """A block that calls a solver. An exception in a callback comes through as itself.
 
-    An exception in a callback comes through as itself. That a solver did not converge is left to
-    the caller to report. Anything else is the effect of a setting.
+    That the solver did not converge is left to the caller to report. If PETSc refuses a setting,
+    its error becomes the cause of a ValueError. Any other error of its own stays as it is.
 
     Args:
         recover: Makes the solver usable again after it was cut short.
@@ -21,22 +33,25 @@ def explained(recover: Callable[[], None] = lambda: None) -> Iterator[None]:
     try:
         yield
     except (PETSc.Error, SystemError) as error:  # slepc4py garbles PETSc's errors.
-        if getattr(error, "ierr", None) == _NOT_CONVERGED:
-            return recover()
-        cause: BaseException | None = error
-        details = ""
-        while isinstance(cause, PETSc.Error | SystemError):
-            lines = [line for line in getattr(cause, "_traceback", []) if "() at " not in line]
-            details = lines[-1].rstrip(".") if lines else details
-            cause = cause.__cause__
         recover()
+        cause: BaseException | None = error
+        code, lines = None, []
+        while isinstance(cause, PETSc.Error | SystemError):
+            code = getattr(cause, "ierr", code)
+            lines += [line for line in getattr(cause, "_traceback", []) if "() at " not in line]
+            cause = cause.__cause__
         try:
-            raise cause or ValueError(
-                f"PETSc cannot use these solver settings: {details or 'it gives no reason'}. "
-                "Check petsc_options, and what was set on the solver."
-            ) from None
+            if cause is not None:
+                raise cause from None
         finally:
             del cause  # Otherwise the exception and its traceback form a cycle.
+        if code in _REFUSALS:
+            raise ValueError(
+                f"PETSc reports: {(lines or ['no reason'])[-1].rstrip('.')}. "
+                "Check petsc_options, and what was set on the solver."
+            ) from error
+        if code != _NOT_CONVERGED:
+            raise
 
 
 def renew(ksp: PETSc.KSP) -> None:

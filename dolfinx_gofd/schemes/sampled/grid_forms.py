@@ -12,6 +12,7 @@ from functools import cached_property
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -35,7 +36,9 @@ class GridQuadrature(Owner):
 
     @cached_property
     def _space(self) -> fem.FunctionSpace:
-        return fem.functionspace(self.simplices.V.mesh, ("Discontinuous Lagrange", 1))
+        msh, order = self.simplices.V.mesh, self.simplices.element.dof_ordering
+        settings = {"discontinuous": True, "dof_ordering": order, "dtype": msh.geometry.x.dtype}
+        return fem.functionspace(msh, basix.ufl.element("P", msh.basix_cell(), 1, **settings))
 
     @cached_property
     def _transfer(self) -> Transfer:
@@ -45,7 +48,7 @@ class GridQuadrature(Owner):
         """The integrand g of g v dx or g u v dx, ready for ``project``."""
         test, *trial = form.arguments()
         mapping = {test: ufl.TestFunction(self._space)} | {u: ufl.as_ufl(1.0) for u in trial}
-        return compile_form(ufl.replace(form, mapping), self.simplices.V.mesh)
+        return compile_form(ufl.replace(form, mapping), self.simplices.cells.mesh)
 
     def project(self, integrand: fem.Form, bounded: bool = False) -> np.ndarray:
         """The values at the corners of each cell of the integrand's L2 projection.

@@ -1,17 +1,20 @@
 """The source (f, v): summed over the grid as in the paper, or integrated by finite elements."""
 
+from collections.abc import Iterator
+from functools import partial
+
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.geometry.batches import Batch, create_batches
 from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.schemes.sampled.grid_forms import GridQuadrature
 from dolfinx_gofd.schemes.scheme import Load, Source
-from dolfinx_gofd.support.assembly import assemble_vector, compile_form, create_function
+from dolfinx_gofd.schemes.source import integrate_source
 from dolfinx_gofd.support.parallel import errors_shared, warn
 from dolfinx_gofd.support.spaces import same_space
 from dolfinx_gofd.support.values import is_callback, is_scalar, sample, scalar_value
@@ -66,26 +69,13 @@ def create_sampled_source(
 
 def create_integrated_source(simplices: Simplices, f: Source) -> Load | None:
     """The finite element integral, unless that is an ordinary form."""
-    V, comm, msh = simplices.V, simplices.comm, simplices.V.mesh
     if is_scalar(f):
-        return lambda: scalar_value(comm, "f", f) * simplices.integrals
-    if not is_callback(f):
-        return None
-    element = basix.ufl.quadrature_element(msh.basix_cell(), degree=4, dtype=msh.geometry.x.dtype)
-    samples = create_function(fem.functionspace(msh, element))
-    x, cells = np.empty((len(samples.x.array), 3)), simplices.cells
-    points = samples.function_space.element.interpolation_points
-    x[samples.function_space.dofmap.list] = (
-        np.column_stack([1 - points.sum(axis=1), points]) @ cells.x[cells.vertices]
-    )
-    form = compile_form(ufl.inner(samples, ufl.TestFunction(V)) * ufl.dx, msh)
+        return lambda: scalar_value(simplices.comm, "f", f) * simplices.integrals
 
-    def load() -> np.ndarray:
-        with errors_shared(comm):
-            samples.x.array[:] = sample("f", f, lambda rows: x[rows].T, np.arange(len(x)))
-        return assemble_vector(form)
+    def rule(degrees: np.ndarray) -> Iterator[tuple[Batch, float]]:
+        return ((batch, 1.0) for batch in create_batches(simplices.cells, degrees))
 
-    return load
+    return partial(integrate_source, simplices, f, rule) if is_callback(f) else None
 
 
 def _checked(simplices: Simplices, load: np.ndarray, masses: np.ndarray) -> np.ndarray:

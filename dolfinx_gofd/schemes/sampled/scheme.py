@@ -20,6 +20,7 @@ from dolfinx_gofd.lattice.sparse import patch_energies
 from dolfinx_gofd.multilevel.laplacian import Laplacian
 from dolfinx_gofd.multilevel.levels import Multilevel, Preconditioner
 from dolfinx_gofd.schemes.budget import fit_grid
+from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.schemes.sampled.estimate import TOLERABLE_ERROR, estimate_error
 from dolfinx_gofd.schemes.sampled.grid_forms import GridQuadrature
 from dolfinx_gofd.schemes.sampled.load import create_integrated_source, create_sampled_source
@@ -33,7 +34,7 @@ from dolfinx_gofd.schemes.sampled.surrogate import create_truncated
 from dolfinx_gofd.schemes.sampled.thin_cells import ThinCells
 from dolfinx_gofd.schemes.sampled.transfer import Transfer, transfer_bytes
 from dolfinx_gofd.schemes.sampled.zones import SampledZones
-from dolfinx_gofd.schemes.scheme import Assembler, Load, Scheme, Source
+from dolfinx_gofd.schemes.scheme import Assembler, Load, Source
 from dolfinx_gofd.schemes.spacing import choose_spacing
 from dolfinx_gofd.schemes.zones import Lift, Zones
 from dolfinx_gofd.support import linalg
@@ -42,8 +43,8 @@ from dolfinx_gofd.support.parallel import log
 from dolfinx_gofd.support.timing import timer
 
 
-class SampledScheme(Scheme):
-    """Huang and Shen's scheme, for P1 on simplices.
+class SampledScheme(OverlayScheme):
+    """Huang and Shen's scheme, for P1 on simplices, which it takes to be straight.
 
     Arrays over the grid hold this rank's slab.
 
@@ -53,7 +54,6 @@ class SampledScheme(Scheme):
     """
 
     dofs: Simplices
-    follows_curves = False
 
     def __init__(
         self,
@@ -63,12 +63,12 @@ class SampledScheme(Scheme):
         spacing: str | float,
         distributed: bool,
     ) -> None:
-        super().__init__(V, cells, kernel, distributed)
+        super().__init__(V, cells := cells.straightened(), kernel, distributed)
         self.symbol = kernel.lattice_symbol
         with timer("mesh geometry"):
             self.dofs = simplices = Simplices(V, cells)
             boundary = gather_boundary(cells)
-        self.fixed = simplices.on_boundary[: simplices.owned]
+        self.fixed = self.boundary = simplices.on_boundary[: simplices.owned]
         if self.comm.allreduce(self.fixed.all(), MPI.LAND):
             raise ValueError("The mesh has no interior vertex, so no unknowns. Refine it.")
 
@@ -160,6 +160,10 @@ class SampledScheme(Scheme):
     def rough_diagonal(self) -> np.ndarray:
         simplices, s = self.dofs, self.kernel.s
         return (simplices.stiffness**s * simplices.mass ** (1 - s))[: simplices.owned]
+
+    @override
+    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
+        return squares**self.s
 
     @override
     def create_surrogate(self, pattern: str) -> PETSc.Mat:

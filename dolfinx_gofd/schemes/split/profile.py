@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_gofd.geometry.batches import Batch, create_batches
-from dolfinx_gofd.geometry.bernstein import to_bernstein
 from dolfinx_gofd.geometry.distance import BoundaryTree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
+from dolfinx_gofd.geometry.elements import to_bernstein
 from dolfinx_gofd.geometry.overlap import refuse_overlap
 from dolfinx_gofd.support.parallel import errors_shared
 
@@ -103,6 +103,10 @@ class Profile:
     def weight(self, batch: Batch) -> np.ndarray | float:
         """ω at a batch's points."""
         return 1.0 if self.rho is None else abs(batch.evaluate(self.dofs, self.rho)) ** self.s
+
+    def weighted(self, degrees: np.ndarray) -> Iterator[tuple[Batch, np.ndarray | float]]:
+        """A quadrature for ω times a smooth function, with the values of ω."""
+        return ((batch, self.weight(batch)) for batch in self.batches(degrees, self.power))
 
     def batches(
         self, degrees: np.ndarray | int, power: float, most_points: int = 2**15

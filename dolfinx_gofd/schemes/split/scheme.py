@@ -19,6 +19,7 @@ from dolfinx_gofd.geometry.distance import BoundaryTree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum
 from dolfinx_gofd.geometry.overlap import require_unfolded
+from dolfinx_gofd.geometry.parts import find_parts
 from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.lattice.layer import LAYER_DEPTH
@@ -29,9 +30,11 @@ from dolfinx_gofd.multilevel.poisson import Poisson, create_prolongation
 from dolfinx_gofd.multilevel.smoothed import Smoothed
 from dolfinx_gofd.schemes.budget import fit_grid
 from dolfinx_gofd.schemes.constraints import Constraints
-from dolfinx_gofd.schemes.scheme import Load, Scheme, Source
+from dolfinx_gofd.schemes.overlay import OverlayScheme
+from dolfinx_gofd.schemes.scheme import Load, Source
+from dolfinx_gofd.schemes.source import integrate_source
 from dolfinx_gofd.schemes.spacing import choose_spacing
-from dolfinx_gofd.schemes.split.moments import Projection, integrate_source
+from dolfinx_gofd.schemes.split.moments import Projection
 from dolfinx_gofd.schemes.split.near_form import (
     assemble_far_stand_in,
     assemble_fluxes,
@@ -59,7 +62,7 @@ from dolfinx_gofd.support.timing import timer
 from dolfinx_gofd.support.values import is_callback, is_scalar, scalar_value
 
 
-class SplitScheme(Scheme):
+class SplitScheme(OverlayScheme):
     """The split Galerkin scheme, for any Lagrange space, with or without the weight."""
 
     def __init__(
@@ -91,7 +94,8 @@ class SplitScheme(Scheme):
             )
             largest = dofs.largest(cells.diameters) * cells.dim**0.5
             depths = compute_depths(fine, self.tree, LAYER_DEPTH * length + 2 * largest)
-        self.fixed, rho = self.boundary, None
+        self.fixed = self.boundary = dofs.on_boundary[: dofs.owned] & (not kernel.regional)
+        self.parts, rho = find_parts(dofs, kernel.horizon) if kernel.regional else None, None
         if weighted:
             rho = self._solve_torsion(fine)
             self.weight = Weight(dofs, fine, rho, kernel.s)
@@ -114,9 +118,9 @@ class SplitScheme(Scheme):
         """A scheme for another order. It shares what it can, and must not outlive this one."""
         other = copy.copy(self)
         Owner.__init__(other)
-        for name in ("_convolution", "diagonal", "stand_in"):
+        for name in ("_convolution", "diagonal", "rough_diagonal", "stand_in"):
             vars(other).pop(name, None)
-        other.kernel = replace(self.kernel, s=s, strength=self.cells.stretch ** (2 * s))
+        other.s, other.kernel = s, replace(self.kernel, s=s, strength=self.cells.stretch ** (2 * s))
         other.profile = replace(self.profile, s=other.kernel.profile)
         other._take_kernel()
         return other
@@ -191,7 +195,11 @@ class SplitScheme(Scheme):
             ones = np.ones(len(slab_points(self.grid.shape, self.comm)))
             unit = self._spreading.from_grid(ones) * self.grid.spacing**self.cells.dim
             return lambda: scalar_value(self.comm, "f", f) * unit
-        return partial(integrate_source, self.dofs, self.profile, f) if is_callback(f) else None
+        return (
+            partial(integrate_source, self.dofs, f, self.profile.weighted)
+            if is_callback(f)
+            else None
+        )
 
     @override
     def create_zones(self, margin: int) -> Zones:
@@ -300,7 +308,7 @@ class SplitScheme(Scheme):
             degrees = resolving_degrees(self.dofs, self.grid.spacing)
             integrands: Iterable = ((batch, 1.0) for batch in create_batches(self.cells, degrees))
             if profile is not None and profile.rho is not None:
-                integrands = ((b, profile.weight(b)) for b in profile.batches(degrees, profile.s))
+                integrands = profile.weighted(degrees)
             return Spreading(self.dofs, self.grid, self._supports, integrands)
 
     def _far_product(self, unknowns: np.ndarray) -> np.ndarray:

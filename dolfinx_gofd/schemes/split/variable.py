@@ -16,7 +16,8 @@ import numpy as np
 from scipy import special
 
 from dolfinx_gofd.multilevel.levels import Preconditioner
-from dolfinx_gofd.schemes.scheme import Load, Scheme, Source
+from dolfinx_gofd.schemes.overlay import OverlayScheme
+from dolfinx_gofd.schemes.scheme import Load, Source
 from dolfinx_gofd.schemes.split.near_form import assemble_far_stand_in
 from dolfinx_gofd.schemes.split.scheme import SplitScheme
 from dolfinx_gofd.schemes.zones import Lift, Sampler, Zones
@@ -27,7 +28,7 @@ _TOLERANCE = 2e-5
 _MOST_ORDERS = 24
 
 
-class VariableScheme(Scheme):
+class VariableScheme(OverlayScheme):
     """Σ_j diag(ℓ_j(s)) A_j, for Galerkin schemes A_j at the Chebyshev points of the orders' range.
 
     Args:
@@ -41,6 +42,7 @@ class VariableScheme(Scheme):
         super().__init__(first.V, first.cells, first.kernel, first.distributed)
         self._first, self._nodal = self._own(first), orders
         self.dofs, self.grid, self.fixed = first.dofs, first.grid, first.fixed
+        self.boundary, self.parts = first.boundary, first.parts
         (least,), (greatest,) = self.cells.bounds(orders[:, None])
         # Relative to the grid's middle frequency, the symbol is exp(rate · t) for t in (-1, 1).
         highest = np.pi / self.grid.spacing

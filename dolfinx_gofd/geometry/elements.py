@@ -1,4 +1,4 @@
-"""Bernstein coefficients, between which a polynomial stays on its whole cell."""
+"""Lagrange elements, with any placing and any order of their nodes."""
 
 import math
 
@@ -6,15 +6,27 @@ import basix
 import numpy as np
 from scipy import special
 
+type Element = basix.finite_element.FiniteElement
 
-def to_bernstein(element: basix.finite_element.FiniteElement) -> np.ndarray:
-    """The matrix from a Lagrange element's dofs to its Bernstein coefficients.
+
+def in_double(element: Element, variant: basix.LagrangeVariant | None = None) -> Element:
+    """The same element in double precision, perhaps with another placing of its nodes."""
+    return basix.create_element(
+        element.family,
+        element.cell_type,
+        element.degree,
+        element.lagrange_variant if variant is None else variant,
+        dof_ordering=element.dof_ordering,
+    )
+
+
+def to_bernstein(element: Element) -> np.ndarray:
+    """The matrix from the dofs to the Bernstein coefficients, between which a function stays.
 
     These are ordered like the nodes of the element with evenly spaced ones.
     """
     cell, degree = element.cell_type, element.degree
-    variant = basix.LagrangeVariant.equispaced
-    x = basix.create_element(basix.ElementFamily.P, cell, degree, variant).points
+    x = in_double(element, basix.LagrangeVariant.equispaced).points
     is_simplex = len(basix.geometry(cell)) == x.shape[1] + 1
     values = np.ones((len(x), len(x)))
     for part in [x] if is_simplex else x.T[:, :, None]:

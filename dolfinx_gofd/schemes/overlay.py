@@ -1,0 +1,72 @@
+"""What the schemes that apply a kernel on an overlay grid have in common."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.lattice.convolution import Convolution, Symbol
+from dolfinx_gofd.lattice.grid import Grid
+from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.schemes.scheme import Scheme
+from dolfinx_gofd.schemes.zones import Lift, Sampler
+from dolfinx_gofd.support.machine import threads_per_rank
+from dolfinx_gofd.support.ownership import require_alive
+from dolfinx_gofd.support.timing import timer
+
+
+class OverlayScheme(Scheme):
+    """A scheme with a grid, and with data outside the domain. Every method is collective.
+
+    Attributes:
+        grid: The overlay grid.
+        symbol: The Toeplitz matrix on the grid.
+    """
+
+    grid: Grid
+    symbol: Symbol
+
+    def __init__(
+        self, V: fem.FunctionSpace, cells: Cells, kernel: Kernel, distributed: bool
+    ) -> None:
+        super().__init__(V, cells, kernel.s)
+        self.kernel, self.distributed = kernel, distributed
+        self.threads = threads_per_rank(self.comm)
+
+    @abstractmethod
+    def create_transfer(self) -> PETSc.Mat:
+        """The matrix from the unknowns to the grid."""
+
+    @abstractmethod
+    def image(self, values: np.ndarray, lift: Lift) -> np.ndarray:
+        """The nodal values of (-Δ)^s u, given those of u and its exterior data."""
+
+    @abstractmethod
+    def create_zones(self, margin: int) -> Sampler:
+        """The sampler of exterior data out to ``margin`` grid points beyond the grid."""
+
+    @abstractmethod
+    def lift_one(self) -> Lift:
+        """The contribution of exterior data that equal one."""
+
+    def convolve(self, values: np.ndarray) -> np.ndarray:
+        """Overwrite values on this rank's slab with their Toeplitz product, and return them."""
+        require_alive(self)
+        with timer("FFT product"):
+            self._convolution.apply(values, values)
+        return values
+
+    def destroy(self) -> None:
+        """Free the PETSc objects and the transforms' buffers."""
+        super().destroy()
+        vars(self).pop("_convolution", None)
+
+    @cached_property
+    def _convolution(self) -> Convolution:
+        with timer("symbol"):
+            shape = self.grid.shape
+            return Convolution(self.symbol, shape, self.comm, self.distributed, self.threads)
