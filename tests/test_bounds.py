@@ -119,6 +119,30 @@ def test_bounded_optimal_control_with_a_small_weight(formulation):
     assert problem.solver.getLineSearch().getType() == "bt"
 
 
+@pytest.mark.study
+def test_bounded_control_on_which_full_steps_cycle():
+    V = meshes.p1(meshes.ball(1, 0.05))
+    op = gofd.FractionalLaplacian(V, 0.5, scheme="galerkin")
+    W = fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 3))
+    target = support.function(V, lambda x: np.sin(3 * x[0]) * (1 - x[0] ** 2) + 0.2)
+    w, bounds = fem.Function(W), (fem.Function(W), fem.Function(W))
+    for bound, sign in zip(bounds, (-1, 1), strict=True):
+        bound.x.array[:] = sign * np.inf
+        bound.x.array[W.sub(2).dofmap.list] = sign * 1.5
+    (y, p, z), (a, b, c) = ufl.split(w), ufl.TestFunctions(W)
+    F = op(y, b) + op(p, a) + ((1e-4 * z + p) * c - z * b - (y - target) * a) * dx
+    gofd.Problem(F, w, bounds=bounds).solve()
+
+    M, free = support.assemble_dense(support.mass(V)), ~support.is_fixed(op)
+    state, root = (
+        np.linalg.solve(support.shell_to_dense(op.A), free[:, None] * M),
+        np.linalg.cholesky(M).T,
+    )
+    wanted = np.append(root @ all_values(target), 0 * free)
+    best = optimize.lsq_linear(np.vstack([root @ state, 1e-2 * root]), wanted, (-1.5, 1.5), "bvls")
+    assert gofd.assemble(y * dx) == pytest.approx((M @ state @ best.x).sum(), rel=1e-6)
+
+
 def test_refusals():
     op = operator("corrected", h=0.25)
     u, v = fem.Function(op.V), ufl.TestFunction(op.V)

@@ -127,7 +127,7 @@ def test_bcs_on_a_set_without_volume_get_a_warning(regional):
 
 
 @pytest.mark.parametrize("preconditioner", [*serial("icc"), "multilevel"])
-@pytest.mark.parametrize(("dim", "gap"), [(2, 0.21), (1, 0.5)])
+@pytest.mark.parametrize(("dim", "gap"), [(2, 0.21), (1, 0.2), (1, 0.5)])
 def test_parts_beyond_each_others_horizon(dim, gap, preconditioner):
     V = lagrange(meshes.two_boxes(dim, gap, (20, 5)[dim - 1]), 2)
     op, x = (
@@ -139,6 +139,11 @@ def test_parts_beyond_each_others_horizon(dim, gap, preconditioner):
         gofd.LinearProblem(op, lambda x: np.sign(x[0]), **settings).solve()
     with pytest.raises(ValueError, match="zero mean"):
         gofd.LinearProblem(op, 1.0, a=support.mass(V, right), **settings).solve()
+
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    end = fem.locate_dofs_geometrical(V, lambda x: x[0] > 0.7)
+    bcs = [fem.dirichletbc(support.constant(V.mesh, 1), end, V)]
+    assert gofd.l2_error(gofd.Problem(op(u, v), u, bcs=bcs, **settings).solve(), right) < 1e-3
 
     # Each part has the solution that it has alone, with its own zero mean.
     def odd(x):
@@ -173,6 +178,7 @@ def test_parts_within_each_others_horizon_exchange_mass(dim):
     ("kernel", "width"),
     [
         ({"horizon": 0.5}, 8),
+        ({"horizon": 8.0}, 1),
         ({"tempering": 3.0}, 8),
         ({"tempering": 1.5}, 1),
         ({"tempering": 3.0}, 1),

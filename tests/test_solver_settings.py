@@ -66,6 +66,10 @@ def test_a_preconditioning_matrix_of_the_user_stays():
     nonlinear.solver.setJacobian(None, nonlinear.solver.getJacobian()[0], P)
     assert [total(linear), total(nonlinear)] == pytest.approx([60.59127, 121.12401], abs=1e-4)
     assert linear.solver.getOperators()[1] == P == nonlinear.solver.getKSP().getOperators()[1]
+    u, v = fem.Function(op.V), ufl.TestFunction(op.V)
+    multilevel = gofd.Problem(op(u, v) + load(op.V, u**3 - 3), u)
+    multilevel.solver.setJacobian(None, multilevel.solver.getJacobian()[0], P)
+    assert total(multilevel) == pytest.approx(121.12401, abs=1e-4)
 
 
 def test_diagonal_scaling_leaves_the_matrices_as_they_were():
@@ -121,6 +125,21 @@ def test_a_fixed_number_of_newton_steps_gives_their_result_and_a_notice(options,
             step.solve()
         assert gofd.max_error(problem.solve(), w) < 1e-6
     assert caplog.text.count("has not converged") == (WORLD.rank == 0)
+
+
+def test_finite_differences_for_the_jacobian_are_refused_on_all_ranks():
+    with pytest.raises(ValueError, match="snes_fd"):
+        cubic(on_square(4), snes_fd=None)
+
+
+@pytest.mark.parametrize("bounds", [None] + [(0.0, None)] * (not support.COMPLEX))
+def test_newton_forgets_a_poor_guess(bounds):
+    op = gofd.FractionalLaplacian(p1(meshes.ball(1, 0.05)), 0.6)
+    u, v = fem.Function(op.V), ufl.TestFunction(op.V)
+    problem = gofd.Problem(op(u, v) + load(op.V, ufl.sinh(u) - 1), u, bounds=bounds)
+    expected = all_values(problem.solve())
+    for u.x.array[:] in (20, 30):
+        np.testing.assert_allclose(all_values(problem.solve()), expected, atol=1e-7)
 
 
 def test_a_singular_system_is_refused():

@@ -143,7 +143,10 @@ class Exterior:
         if self._reach is not None:
             return math.ceil(self._reach / grid.spacing)
         margin = max(max(grid.shape) // 2, LEAST_MARGIN)
-        while margin < 2 * max(grid.shape) and self._affords(2 * margin, _CHEAP_POINTS):
+        # The tail's rule is poor at the edge of a horizon, so the ring takes that in if it can.
+        horizon = self._scheme.kernel.horizon / grid.spacing
+        wanted = max(2 * max(grid.shape), horizon if math.isfinite(horizon) else 0)
+        while margin < wanted and self._affords(2 * margin, _CHEAP_POINTS):
             margin *= 2
         # Beyond the kernel's range, data that grow would only add rounding to the transform.
         return int(

@@ -22,6 +22,7 @@ from dolfinx_gofd.support.recovery import ConvergenceError, explained, reason_na
 from dolfinx_gofd.support.timing import timer
 
 _Reason = PETSc.SNES.ConvergedReason
+_STUCK = _Reason.DIVERGED_LINE_SEARCH, _Reason.DIVERGED_LOCAL_MIN, _Reason.DIVERGED_MAX_IT
 _REDUCED = "vinewtonrsls"
 # The residual's rounding, in units of the machine epsilon times the size of its terms.
 _NOISE = 20
@@ -39,6 +40,10 @@ class Newton(Method):
         bounds: Bounds | None = None,
     ) -> None:
         super().__init__(equation, u, options)
+        if options.has("snes_fd") or options.has("snes_fd_color"):
+            raise ValueError(
+                "The Jacobian is never formed, so snes_fd cannot fill it. Leave it unset."
+            )
         self.bounds, self._epsilon = bounds, float(np.finfo(u.dtype).eps)
         self.solver = snes = self._own(PETSc.SNES().create(equation.comm))
         snes.setOptionsPrefix(options.prefix)
@@ -79,20 +84,12 @@ class Newton(Method):
         x = self._iterate(guess)
         if snes.reason == _Reason.DIVERGED_LINEAR_SOLVE and krylov.gives_up_on_cg():
             x = self._iterate(x)
-        is_stalled = snes.reason in (_Reason.DIVERGED_LINE_SEARCH, _Reason.DIVERGED_LOCAL_MIN)
-        is_rough = self._limits or equation.has_kinks
-        if is_stalled and is_rough and self.options.chosen("snes_linesearch_type") is None:
-            # Across a bound or a kink, no share of a good step need lower the residual's norm.
-            kind = (search := snes.getLineSearch()).getType()
-            try:
-                search.setType("basic")
-                x = self._iterate(guess)
-            finally:
-                search.setType(kind)
+        if (self._limits or equation.has_kinks) and not self.options.chosen("snes_linesearch_type"):
+            x = self._vary_line_search(guess, x)
         if snes.reason <= 0:
             raise self._failure()
         krylov.hint()
-        x = self._correct(x, first)
+        x = self._correct(self._restart(x, first), first)
         return self._nullspace.centre(x) if self._nullspace else x
 
     def _find_limits(self) -> list[np.ndarray]:
@@ -132,6 +129,38 @@ class Newton(Method):
                 return on_vectors(snes.comm, lambda _, x: snes.solve(None, x), start, start)
         finally:
             snes.atol = own
+
+    def _vary_line_search(self, guess: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Try the other line searches after a failure.
+
+        Across a bound or a kink, no share of a good step need lower the residual's norm, and
+        full steps may cycle. None of PETSc's line searches copes with both.
+        """
+        snes, search = self.solver, self.solver.getLineSearch()
+        own = search.getType()
+        for kind in ("basic", "secant"):
+            if kind != own and snes.reason in _STUCK:
+                try:
+                    search.setType(kind)
+                    x = self._iterate(guess)
+                finally:
+                    search.setType(own)
+        return x
+
+    def _restart(self, x: np.ndarray, first: np.ndarray) -> np.ndarray:
+        """Go on from a result whose residual is small only beside that of a poor guess."""
+        snes, system, floor = self.solver, self.system, self._epsilon * abs(first)
+        while snes.reason == _Reason.CONVERGED_FNORM_RELATIVE:
+            r = np.where(self._find_active(x, r := self._residual(x)), 0, r)
+            load = abs(system.matrix.jacobian.apply(x + self.equation.given)) + floor
+            if system.unsolved(self._sizes(x), r, load, snes.rtol, snes.atol) is None:
+                break
+            steps, better = snes.its, self._iterate(x)
+            if snes.reason <= 0:  # What was left is rounding, as that of exp(u) - 1 near zero.
+                snes.its, snes.reason = steps, _Reason.CONVERGED_FNORM_RELATIVE
+                break
+            x, snes.its = better, steps + snes.its
+        return x
 
     def _correct(self, x: np.ndarray, first: np.ndarray) -> np.ndarray:
         """Take full steps for the rows that are unsolved, which SNES's norm may not see."""
@@ -217,5 +246,6 @@ class Newton(Method):
         return ConvergenceError(
             f"Newton's method did not converge: {reason_name(_Reason, snes.reason)} after "
             f"{snes.its} iterations. Start from a better guess, take a smaller time step, or raise "
-            f"snes_max_it in petsc_options.{hint}"
+            f"snes_max_it in petsc_options. If the residual, {snes.norm:.1e}, is mere rounding, "
+            f"set snes_atol.{hint}"
         )

@@ -61,7 +61,9 @@ class NullSpace:
         """Raise if a right-hand side has a mean."""
         if self:
             totals = abs(self._sums(b)) * (self._parts > 0)
-            excess = (totals * (totals > _MEAN_TOLERANCE * self._sums(abs(b)))).max(initial=0)
+            # A part without a source still gets a trace of the others' through the grid.
+            sizes = self._sums(abs(b)) + _MEAN_TOLERANCE * self._comm.allreduce(abs(b).sum())
+            excess = (totals * (totals > _MEAN_TOLERANCE * sizes)).max(initial=0)
             if total := max(self._comm.allgather(excess)):
                 raise ValueError(
                     "The regional operator conserves mass in each part of the domain that its "

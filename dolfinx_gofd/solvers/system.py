@@ -91,10 +91,10 @@ class System(Owner):
         self.krylov.configure(all(self._properties))
         ksp = self.krylov.ksp
         P = (self._snes.getJacobian() if self._snes else ksp.getOperators())[1]
-        if P.getAttr("is_default"):  # A matrix that the user has set on the solver stays.
-            P = self.preconditioning.prepare(ksp.getPC()) or self.A
-            P.setAttr("is_default", True)
-        return P
+        default = self.preconditioning.prepare(ksp.getPC()) or self.A
+        default.setAttr("is_default", True)
+        # A matrix that the user has set on the solver stays.
+        return default if P.getAttr("is_default") else P
 
     def attach(self, jacobian: Jacobian, *further: Any, **named: Any) -> None:
         """``update``, and give the KSP the matrices."""
@@ -140,7 +140,7 @@ class System(Owner):
         PETSc's one norm sees only the heaviest rows, such as those of a penalty or of a large
         component. Here each row is divided by its size, and each component has its own norm.
         """
-        jacobian, fill = self.matrix.jacobian, self.matrix.constraints.fill
+        jacobian, fill = self.matrix.jacobian, Constraints(~self._free).fill
         sizes = self.row_sizes.copy()
         for component, scheme in enumerate(self._schemes):
             if scheme:  # Against the operator, a row's size does not depend on that of its cells.

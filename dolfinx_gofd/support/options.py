@@ -40,6 +40,11 @@ class ScopedOptions:
         value = self._given.get(name, self._in_database(name))
         return None if value is _ABSENT else value
 
+    def has(self, flag: str) -> bool:
+        """Whether the user has switched a flag on."""
+        with self.active():
+            return PETSc.Options(self.prefix).getBool(flag, False)
+
     @contextmanager
     def active(self) -> Iterator[None]:
         """Put the options into the database, and restore it when the outermost block ends.

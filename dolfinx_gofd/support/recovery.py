@@ -6,9 +6,8 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 _NOT_CONVERGED = 91  # PETSC_ERR_NOT_CONVERGED
-# PETSC_ERR_SUP, _ARG_WRONG, _ARG_OUTOFRANGE, _ARG_WRONGSTATE, _ARG_INCOMP, _ARG_UNKNOWN_TYPE,
-# _MISSING_FACTOR and _USER_INPUT. Settings cause these.
-_REFUSALS = (56, 62, 63, 73, 75, 86, 92, 95)
+# PETSC_ERR_MEM, _MAT_LU_ZRPVT, _FP, _LIB, _MAT_CH_ZRPVT, _SYS and _MPI. No setting is to blame.
+_FAILURES = (55, 71, 72, 76, 81, 88, 98)
 
 
 class ConvergenceError(RuntimeError):
@@ -45,13 +44,13 @@ def explained(recover: Callable[[], None] = lambda: None) -> Iterator[None]:
                 raise cause from None
         finally:
             del cause  # Otherwise the exception and its traceback form a cycle.
-        if code in _REFUSALS:
+        if code in _FAILURES:
+            raise
+        if code != _NOT_CONVERGED:
             raise ValueError(
                 f"PETSc reports: {(lines or ['no reason'])[-1].rstrip('.')}. "
                 "Check petsc_options, and what was set on the solver."
             ) from error
-        if code != _NOT_CONVERGED:
-            raise
 
 
 def renew(ksp: PETSc.KSP) -> None:

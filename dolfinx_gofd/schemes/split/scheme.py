@@ -95,7 +95,11 @@ class SplitScheme(OverlayScheme):
             largest = dofs.largest(cells.diameters) * cells.dim**0.5
             depths = compute_depths(fine, self.tree, LAYER_DEPTH * length + 2 * largest)
         self.fixed = self.boundary = dofs.on_boundary[: dofs.owned] & (not kernel.regional)
-        self.parts, rho = find_parts(dofs, kernel.horizon) if kernel.regional else None, None
+        # The grid cannot tell the few jumps that barely bridge a gap from none.
+        self.parts, rho = (
+            find_parts(dofs, kernel.horizon - length) if kernel.regional else None,
+            None,
+        )
         if weighted:
             rho = self._solve_torsion(fine)
             self.weight = Weight(dofs, fine, rho, kernel.s)
