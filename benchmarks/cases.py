@@ -161,10 +161,11 @@ def distributed(dim: int, h: float, points: int) -> dict:
 def time_step(dim: int, h: float, preconditioner: str, scheme: str, theta: float) -> float:
     """A step of the heat equation, over its Krylov iterations alone."""
     V, dt = _space(dim, h), 0.01
-    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    op = gofd.FractionalLaplacian(V, 0.6, scheme=scheme)
+    u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), gofd.Solution(V, op)
     uh.interpolate(gofd.BallSolution(2, 0.6).u)
     problem = gofd.LinearProblem(
-        gofd.FractionalLaplacian(V, 0.6, scheme=scheme),
+        op,
         a=ufl.inner(u, v) * ufl.dx,
         L=ufl.inner(uh, v) * ufl.dx,
         coefficient=theta * dt,
@@ -186,13 +187,14 @@ def species(dim: int, h: float, scheme: str) -> dict:
     """A backward Euler step of two competing species, over its Krylov iterations alone."""
     V = _space(dim, h)
     W = fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 2))
-    u, previous, (v, q) = fem.Function(W), fem.Function(W), ufl.TestFunctions(W)
+    ops = [gofd.FractionalLaplacian(W.sub(i), s, scheme=scheme) for i, s in enumerate((0.4, 0.75))]
+    u, previous, (v, q) = gofd.Solution(W, *ops), gofd.Solution(W, *ops), ufl.TestFunctions(W)
     a, b = ufl.split(u)
     rates = ufl.as_vector([a * (3 - a - b), b * (2 - a / 2 - b)])
     F = ufl.inner((u - previous) / 0.05 - rates, ufl.as_vector([v, q])) * ufl.dx
-    for i, (s, w, test) in enumerate([(0.4, a, v), (0.75, b, q)]):
-        F += gofd.FractionalLaplacian(W.sub(i), s, scheme=scheme)(w, test)
-        u.sub(i).interpolate(gofd.BallSolution(dim, s).u)
+    F += ops[0](a, v) + ops[1](b, q)
+    for i, op in enumerate(ops):
+        u.sub(i).interpolate(gofd.BallSolution(dim, op.s).u)
     problem, marks, rows = gofd.Problem(F, u), [], []
     problem.solver.getKSP().setMonitor(lambda _, n, r: marks.append((n, time.perf_counter())))
     for _ in range(5):

@@ -10,7 +10,6 @@ from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from report import panels, save, say
 from shapes import ball, p1
 
@@ -21,14 +20,14 @@ def main(h: float = 0.025, steps: int = 40, dt: float = 0.5, kappa: float = 0.00
     """Return the energy at each step."""
     V, axes = p1(ball(2, h)), panels(1, 3)
     op = gofd.FractionalLaplacian(V, 0.7)
-    u, previous, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    u, previous, v = gofd.Solution(V, op), gofd.Solution(V, op), ufl.TestFunction(V)
     u.interpolate(lambda x: 0.2 * np.sin(9 * x[0] + 4 * x[1] ** 2) * np.cos(7 * x[1] + 2 * x[0]))
     op.bc.set(u.x.array)
 
     F = ufl.inner((u - previous) / dt + u**3 - u, v) * ufl.dx + kappa * op(u, v)
     problem, energies = gofd.Problem(F, u), []
     for step in range(1, steps + 1):
-        previous.x.array[:] = u.x.array
+        previous.assign(u)
         problem.solve()
         energies.append(gofd.assemble(kappa / 2 * op(u, u) + (1 - u**2) ** 2 / 4 * ufl.dx).real)
         if step in (steps // 5, steps):

@@ -28,7 +28,7 @@ def main(h: float = 0.04, steps: int = 60, dt: float = 0.2) -> list[float]:
     msh, P1 = ball(2, h), basix.ufl.element("Lagrange", "triangle", 1)
     W = fem.functionspace(msh, basix.ufl.mixed_element([P1, P1]))
     slow, fast = gofd.FractionalLaplacian(W.sub(0), 0.85), gofd.FractionalLaplacian(W.sub(1), 0.7)
-    u, previous = fem.Function(W), fem.Function(W)
+    u, previous = gofd.Solution(W, slow, fast), gofd.Solution(W, slow, fast)
     u.sub(0).interpolate(lambda x: A + 0.05 * np.cos(14 * x[0] + 5 * x[1] ** 2) * np.cos(13 * x[1]))
     u.sub(1).interpolate(lambda x: np.full(x.shape[1], B / A))
 
@@ -38,7 +38,7 @@ def main(h: float = 0.04, steps: int = 60, dt: float = 0.2) -> list[float]:
     F += 0.008 * slow(a, v, exterior=A) + 0.2 * fast(b, q, exterior=B / A)
     problem, distances = gofd.Problem(F, u, petsc_options={"ksp_rtol": 1e-4}), []
     for _ in range(steps):
-        previous.x.array[:] = u.x.array
+        previous.assign(u)
         problem.solve()
         distances.append(gofd.l2_error(a, A))
 

@@ -28,7 +28,7 @@ def main(h: float = 0.04, steps: int = 30, dt: float = 0.2, kappa: float = 0.01)
     tension, mobility = (
         gofd.FractionalLaplacian(W.sub(0), s, regional=True, spacing=h / 1.5) for s in (0.75, 0.5)
     )
-    state, previous = fem.Function(W), fem.Function(W)
+    state, previous = gofd.Solution(W, tension), gofd.Solution(W, tension)
     state.sub(0).interpolate(
         lambda x: 0.1 + 0.2 * np.sin(9 * x[0] + 4 * x[1] ** 2) * np.cos(8 * x[1])
     )
@@ -40,7 +40,7 @@ def main(h: float = 0.04, steps: int = 30, dt: float = 0.2, kappa: float = 0.01)
     energy = kappa / 2 * tension(u, u) + (1 - u**2) ** 2 / 4 * ufl.dx
     for step in range(steps + 1):
         if step:
-            previous.x.array[:] = state.x.array
+            previous.assign(state)
             problem.solve()
         records.append([gofd.assemble(form).real for form in (u * ufl.dx, energy)])
         if step in (0, steps):

@@ -29,23 +29,28 @@ def main(h: float = 0.05, steps: int = 80, end: float = 4.0) -> float:
     """Return the greatest error in the norm of u, relative to its initial value."""
     V, axes = p1(ball(2, h)), panels(1, 2)
     op = gofd.FractionalLaplacian(V, 0.5, scheme="corrected")
-    u, v, past = gofd.EigenProblem(op, 1).solve()[1][0], ufl.TestFunction(V), fem.Function(V)
+    u, past, v = gofd.Solution(V, op), gofd.Solution(V, op), ufl.TestFunction(V)
+    u.assign(gofd.EigenProblem(op, 1).solve()[1][0])
+    u.assign(u / gofd.l2_error(u, 0))
     weight = fem.Constant(V.mesh, default_scalar_type(1))
     problem = gofd.Problem(weight * ufl.inner(u - past, v) * ufl.dx + op(u, v), u)
 
-    times, states, norms = end * np.linspace(0, 1, steps + 1) ** 3, [u.x.array.copy()], [1.0]
+    times, states, norms = end * np.linspace(0, 1, steps + 1) ** 3, [u.copy()], [1.0]
     for n in range(1, steps + 1):
         spans = -np.diff((times[n] - times[: n + 1]) ** (1 - ALPHA))
         weights = spans / np.diff(times[: n + 1]) / special.gamma(2 - ALPHA)
         weight.value = weights[-1]
-        past.x.array[:] = np.diff(weights, prepend=0) @ states / weights[-1]
-        states.append(problem.solve().x.array.copy())
+        shares = np.diff(weights, prepend=0) / weights[-1]
+        past.assign(
+            sum(share * state for share, state in zip(shares.tolist(), states, strict=True))
+        )
+        states.append(problem.solve().copy())
         norms.append(gofd.l2_error(u, 0))
 
     exact = special.erfcx(EIGENVALUE * np.sqrt(times))
     error = abs(norms - exact).max()
     say(f"The norm differs from the Mittag-Leffler function by at most {error:.1e}")
-    gofd.plot(problem.expression, ax=axes[0], title=f"t = {end:g}")
+    gofd.plot(u, ax=axes[0], title=f"t = {end:g}")
     axes[1].plot(times, exact, label="E(-λ √t)")
     axes[1].plot(times[::4], norms[::4], "o", label="L2 norm of u")
     axes[1].set_xlabel("t")

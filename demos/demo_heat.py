@@ -10,7 +10,6 @@ from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from report import panels, save, say
 from shapes import ball, p1
 
@@ -23,8 +22,8 @@ def main(h: float = 0.04, dt: float = 0.02, end: float = 4.0) -> float:
     """Return the measured decay rate."""
     V, axes = p1(ball(2, h)), panels(1, 3)
     op = gofd.FractionalLaplacian(V, 0.5, scheme="corrected")
-    uh = fem.Function(V)
-    uh.interpolate(lambda x: np.maximum(0.25 - (x[0] - 0.4) ** 2 - x[1] ** 2, 0) ** 2)
+    uh = gofd.Solution(V, op)
+    uh.assign(lambda x: np.maximum(0.25 - (x[0] - 0.4) ** 2 - x[1] ** 2, 0) ** 2)
     gofd.plot(uh, ax=axes[0], title="t = 0")
 
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -35,7 +34,7 @@ def main(h: float = 0.04, dt: float = 0.02, end: float = 4.0) -> float:
 
     decay = np.log(norms[-2] / norms[-1]) / dt
     say(f"Decay rate {decay:.5f}; the lowest eigenvalue is {LOWEST_EIGENVALUE:.5f}")
-    gofd.plot(problem.expression, ax=axes[1], title=f"t = {end}")
+    gofd.plot(uh, ax=axes[1], title=f"t = {end}")
     axes[2].semilogy(times, norms, label="L2 norm of u")
     axes[2].semilogy(
         times, norms[-1] * np.exp(LOWEST_EIGENVALUE * (end - times)), "--", label="exp(-λ₁ t)"

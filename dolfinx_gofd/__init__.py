@@ -11,6 +11,7 @@ from dolfinx_gofd.exact import BallSolution, l2_error, max_error
 from dolfinx_gofd.io.read import read_mesh
 from dolfinx_gofd.operator import FractionalLaplacian
 from dolfinx_gofd.plotting import plot
+from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.solvers.eigen import EigenProblem
 from dolfinx_gofd.solvers.linear import LinearProblem
 from dolfinx_gofd.solvers.nonlinear import NonlinearProblem
@@ -25,6 +26,7 @@ __all__ = [
     "LinearProblem",
     "NonlinearProblem",
     "Problem",
+    "Solution",
     "assemble",
     "l2_error",
     "max_error",

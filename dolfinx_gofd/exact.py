@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import basix
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import special
 from dolfinx_gofd.geometry.boundary import touches_boundary
 from dolfinx_gofd.geometry.rules import Rule, create_graded_rule
 from dolfinx_gofd.schemes.weight import Root
+from dolfinx_gofd.solution.solution import expand
 from dolfinx_gofd.support.arguments import require_count, require_order
 from dolfinx_gofd.support.assembly import Field, mesh_of, tabulator
 from dolfinx_gofd.support.expressions import require_expression
@@ -66,11 +68,11 @@ def l2_error(u: Field, exact: Callable | Field | complex) -> float:
     """The L2 norm of ``u - exact`` over the mesh. Collective.
 
     Args:
-        u: A Function or a scalar UFL expression, such as ``problem.expression``.
+        u: A Function, a Solution or a scalar UFL expression.
         exact: A callable on points of shape ``(3, n)``, a number, or a Function or UFL
             expression on the same mesh.
     """
-    msh = mesh_of(u)
+    msh, u, exact = _expanded(u, exact)
     total = 0.0
     for cells, (points, weights) in _choose_rules(u, exact, msh):
         volume = tabulator(abs(ufl.JacobianDeterminant(msh)), msh, points)
@@ -87,7 +89,7 @@ def max_error(u: Field, exact: Callable | Field | complex) -> float:
 
     The arguments are those of ``l2_error``.
     """
-    msh = mesh_of(u)
+    msh, u, exact = _expanded(u, exact)
     largest = 0.0
     for cells, (points, _) in _choose_rules(u, exact, msh):
         points = np.vstack([basix.geometry(msh.basix_cell()), points])
@@ -95,6 +97,10 @@ def max_error(u: Field, exact: Callable | Field | complex) -> float:
         with errors_shared(msh.comm):
             largest = np.max([largest, *(abs(e).max() for _, e in differences)])
     return float(np.max(msh.comm.allgather(largest)))
+
+
+def _expanded(u: Field, exact: Any) -> tuple[mesh.Mesh, Field, Any]:
+    return mesh_of(u), expand(u), expand(exact) if isinstance(exact, ufl.core.expr.Expr) else exact
 
 
 def _choose_rules(

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from dolfinx_gofd.schemes.exterior import ExteriorData
-from dolfinx_gofd.support.expressions import is_empty, require_form
+from dolfinx_gofd.support.expressions import is_empty, require_form, without_views
 from dolfinx_gofd.support.spaces import same_space
 from dolfinx_gofd.support.values import is_scalar, require_scalar_shape
 
@@ -113,7 +113,7 @@ def as_form(name: str, form: object) -> FractionalForm:
             f"{name} must be a UFL form, linear or bilinear: an integrand times ufl.dx, not "
             f"compiled by fem.form. It is a {type(form).__module__}.{type(form).__name__}."
         )
-    return FractionalForm((), _or_none(form))
+    return FractionalForm((), None if is_empty(form) else without_views(form))
 
 
 def with_arguments(name: str, form: object, arguments: Sequence[ufl.Argument]) -> FractionalForm:

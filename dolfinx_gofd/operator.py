@@ -17,10 +17,11 @@ from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.schemes.choice import Order, Settings, create_scheme
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.exterior import Exterior, ExteriorData, ExteriorValue, split_exterior
+from dolfinx_gofd.schemes.layer import layer_of, refresh
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.support.arguments import require_choice
 from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
-from dolfinx_gofd.support.expressions import require_operand
+from dolfinx_gofd.support.expressions import require_operand, without_views
 from dolfinx_gofd.support.ownership import Owner, Scratch, require_alive
 from dolfinx_gofd.support.shell import Map, create_shell
 from dolfinx_gofd.support.spaces import require_function, require_lagrange
@@ -128,7 +129,7 @@ class FractionalLaplacian(Owner):
         data = split_exterior(
             ExteriorData(exterior, exterior_reach, exterior_far_value), w.ufl_shape
         )
-        indices = np.ndindex(w.ufl_shape)
+        w, v, indices = without_views(w), without_views(v), np.ndindex(w.ufl_shape)
         return FractionalForm(
             tuple(Term(self, w[i], v[i], g) for i, g in zip(indices, data, strict=True))
         )
@@ -214,8 +215,10 @@ class FractionalLaplacian(Owner):
         data = split_exterior(
             ExteriorData(exterior, exterior_reach, exterior_far_value), u.ufl_shape
         )
+        refresh(space.mesh)
+        factor = layer.factor if (layer := layer_of(u)) else 0 * values
         for rows, g in zip(self._rows, data, strict=True):
-            values[rows] = scheme.image(values[rows], Exterior(scheme, g).lift())
+            values[rows] = scheme.image(values[rows], factor[rows], Exterior(scheme, g).lift())
         result = create_function(space, "fractional_laplacian")
         assign(result, values)
         return result

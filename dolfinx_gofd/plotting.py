@@ -14,6 +14,7 @@ from dolfinx import fem
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.subdivision import subdivide, subdivide_facets
 from dolfinx_gofd.io.write import require_writable, staged
+from dolfinx_gofd.solution.solution import expand
 from dolfinx_gofd.support.assembly import Field, mesh_of, tabulator
 from dolfinx_gofd.support.expressions import require_expression
 from dolfinx_gofd.support.parallel import errors_shared
@@ -38,7 +39,7 @@ def plot(
     The first rank gathers the values and draws. Of a complex field it draws the real part.
 
     Args:
-        u: A scalar Function, or a UFL expression such as ``problem.expression``.
+        u: A scalar Function, Solution or UFL expression.
         path: A picture file to write, in a format that matplotlib knows.
         ax: The axes to draw in. By default a new figure's, managed by pyplot if there is no path.
         title: A title.
@@ -48,7 +49,7 @@ def plot(
         The axes on the first rank, and None on the others.
     """
     msh = mesh_of(u)
-    require_expression("u", u, msh)
+    require_expression("u", u := expand(u), msh)
     with errors_shared(msh.comm):
         if msh.comm.rank == 0:
             require_picture(None if path is None else Path(path))

@@ -142,7 +142,9 @@ def integral(expression, msh, degree=12):
 
 def total(item):
     """The integral of an expression or of a problem's solution, with rules that suit a weight."""
-    return gofd.assemble(getattr(item, "expression", item) * ufl.dx).real
+    return gofd.assemble(
+        (item if isinstance(item, ufl.core.expr.Expr) else item.expression) * ufl.dx
+    ).real
 
 
 def value_at(expression, msh, point):

@@ -2,7 +2,10 @@ import ast
 import inspect
 import re
 
+from mpi4py import MPI  # noqa: F401
+
 import pytest
+from dolfinx import fem
 from launch import ROOT
 
 import dolfinx_gofd as gofd
@@ -69,5 +72,5 @@ def test_reference_gives_each_signature_and_member(name):
         p.replace(annotation=p.empty) for p in inspect.signature(item).parameters.values()
     ]
     assert f"`{name}{inspect.Signature(parameters)}`".replace("'", '"') in page
-    for member in dir(item):
+    for member in set(dir(item)) - set(dir(fem.Function) if item is gofd.Solution else ()):
         assert member.startswith("_") or re.search(rf"[`( ]{member}\b", page), member

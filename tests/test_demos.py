@@ -108,8 +108,8 @@ def test_levy_flight(demo):
 
 
 def test_brusselator(demo):
-    distances = demo("brusselator", h=0.07, steps=35)
-    assert distances[0] < 0.1 and distances[-1] > 30 * distances[0]
+    distances = demo("brusselator", h=0.07, steps=20)
+    assert distances[0] < 0.05 and distances[-1] > 30 * distances[0]
     assert 0.5 < distances[-1] < 3
 
 

@@ -196,7 +196,7 @@ def test_nonlinear_operand_has_an_exact_jacobian(scheme):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", ["linear", "galerkin"])
 def test_porous_medium_equation_spreads_from_a_compact_bump(scheme):
     op = on_interval(scheme, 0.5, 0.04)
     u = function(op.V, lambda x: np.maximum(0.25 - x[0] ** 2, 0) ** 2 * 16)

@@ -55,7 +55,8 @@ def test_every_kind_of_control_in_a_nonlinear_step(scheme):
     op, u, v = gofd.FractionalLaplacian(V, 0.7, scheme=scheme), fem.Function(V), ufl.TestFunction(V)
     f = function(V, lambda x: 2 + x[0])
     c = function(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 1 + x[0] ** 2)
-    un, factor = function(V, gofd.BallSolution(1, 0.7).u), function(V, lambda x: 2 - x[0])
+    un, factor = gofd.Solution(V, op), function(V, lambda x: 2 - x[0])
+    un.interpolate(gofd.BallSolution(1, 0.7).u)
     kappa, pair = constant(V.mesh, 0.7), fem.Constant(V.mesh, [0.5, 1.5])
     F = inner(u - un + c * u**3 + pair[0] * u.dx(0) - pair[1] * f, v) * dx + kappa * op(
         (u + un) / 2, factor * v
@@ -109,7 +110,7 @@ def test_order_as_a_control(scheme):
         return problem, op
 
     problem, op = solve(0.6)
-    slope = problem.gradient(u**2 * dx, op)
+    slope = problem.gradient(problem.expression**2 * dx, op)
     assert_second_order(lambda t: gofd.assemble(solve(0.6 + t)[0].expression ** 2 * dx), slope)
 
 
@@ -117,8 +118,7 @@ def test_order_as_a_control(scheme):
 def test_derivative_by_the_order_on_the_disc():
     V, s = lagrange(meshes.curved_ball(2, 0.15, 2), 2), 0.5
     op = gofd.FractionalLaplacian(V, s, scheme="corrected")
-    u = fem.Function(V)
-    v = ufl.TestFunction(V)
+    u, v = gofd.Solution(V, op), ufl.TestFunction(V)
     problem = gofd.Problem(op(u, v) - inner(1.0, v) * dx, u)
     with pytest.raises(ValueError, match="solve"):
         problem.gradient(u * dx, op)

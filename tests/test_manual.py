@@ -34,7 +34,7 @@ def solve_for_one(V, s):
 
 def check_readme(page):
     # The integral of w over (-1, 1)² is 1.819015, from extrapolated finite elements.
-    u, w = page.problem.expression, solve_for_one(page.V, 0.5)
+    u, w = page.u, solve_for_one(page.V, 0.5)
     assert total(u + u**3 * w) == pytest.approx(1.819015 / 8, rel=3e-5)
 
 
@@ -63,6 +63,14 @@ def check_systems(page):
     assert page.by_order == pytest.approx((exact(0.501) - exact(0.499)) / 0.002, rel=1e-3)
     expected = total((1 - page.uh) * solve_for_one(page.V, 0.5))
     assert total(page.uh) == pytest.approx(expected, rel=0.02)
+
+
+def check_solutions(page):
+    for u in (page.u, page.restored, page.moved):
+        assert total(u) == pytest.approx(1.819015 / 8, rel=2e-4)
+    assert total(page.picture) == pytest.approx(total(page.u), rel=1e-3)
+    assert total(page.w) == pytest.approx(2 * total(page.u) - 4 / np.pi**2 / 3, rel=1e-3)
+    assert page.value is None or 0.05 < page.value[0].real < 0.1
 
 
 def check_kernels(page):

@@ -268,7 +268,9 @@ def test_a_solution_keeps_its_accuracy_as_a_source():
     op = corrected(curved_ball(2, 0.15, 2), 2)
     exact = gofd.BallSolution(2, 0.5)
     first, expected = solved(op, exact.f), solved(op, exact.u)
-    for source in (first.expression, first.u, function(op.V, exact.u)):
+    shaped = gofd.Solution(op.V, op)
+    shaped.interpolate(exact.u)
+    for source in (first.expression, first.u, shaped):
         assert gofd.l2_error(solved(op, source).expression, expected.expression) < 2e-5
 
 

@@ -11,8 +11,6 @@ from dolfinx import fem
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.functional import Functional
 from dolfinx_gofd.equations.jacobian import Constrained
-from dolfinx_gofd.equations.readings import Readings
-from dolfinx_gofd.equations.terms import weights_of
 from dolfinx_gofd.forms import FractionalForm, as_form, with_arguments
 from dolfinx_gofd.support.assembly import Compiler, create_function
 from dolfinx_gofd.support.linalg import create_vector
@@ -38,19 +36,18 @@ def assemble(
     checked = as_form("form", form)
     arguments = checked.arguments()
     if not arguments:
-        return Functional(checked, Readings(weights_of(checked.terms)), Compiler(), {}).value()
+        return Functional(checked, Compiler(), {}).value() if checked.pieces() else 0.0
 
     W = arguments[0].ufl_function_space()
     v, u, unknown = ufl.TestFunction(W), ufl.TrialFunction(W), create_function(W)
     checked = with_arguments("form", checked, (v, u)[: len(arguments)])
     J = checked.local if len(arguments) == 2 else None
     with Equation(checked.substitute({u: unknown}), unknown, bcs=bcs, J=J, name="form") as equation:
+        equation.prepare(with_conditions=False)
         if len(arguments) == 1:
-            equation.prepare(with_conditions=False)
-            given = equation.conditions.read_bcs() / equation.unknown.trial_scale
+            given = equation.conditions.read_bcs() / equation.unknown.layer.scale
             values = equation.constraints.fill(equation.residual(), given)
             return create_vector(equation.comm, values)
-        equation.unknown.readings.update()
         jacobian = equation.jacobian()
         jacobian = replace(jacobian, local=jacobian.local and jacobian.local.copy())
         return Constrained(jacobian, equation.constraints).create_matrix()

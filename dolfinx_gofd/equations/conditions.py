@@ -1,27 +1,24 @@
 """The given values of an unknown: from the exterior data of its fractional terms, and from bcs."""
 
-import math
-import numbers
-from collections.abc import Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable
 
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.equations.interpolation import Interpolant
-from dolfinx_gofd.equations.structure import as_use, flatten, from_entries
+from dolfinx_gofd.equations.boundary_values import BoundaryRule
+from dolfinx_gofd.equations.coefficients import Coefficients
 from dolfinx_gofd.equations.terms import CompiledTerm
 from dolfinx_gofd.equations.unknown import Unknown
-from dolfinx_gofd.geometry.layout import Layout
+from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.schemes.layer import State
 from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.support.assembly import assign, scalar_type
+from dolfinx_gofd.support.assembly import Compiler, scalar_type
 from dolfinx_gofd.support.compat import space_of_condition
 from dolfinx_gofd.support.parallel import warn
-from dolfinx_gofd.support.values import is_scalar, require_finite, scalar_value
+from dolfinx_gofd.support.values import require_finite
 
 _MOST_STEPS = 50
 # Two sources agree on a value if they differ by less than this share of the solution's data.
@@ -42,45 +39,61 @@ class Conditions:
     ) -> None:
         self._unknown, self._components = unknown, unknown.components
         self.bcs = _checked(bcs, self._components.W)
-        self._governors = [
-            _Governor(term, component, unknown)
+        rules = [
+            BoundaryRule(term, component, unknown)
             for term, acted_on in zip(terms, unknown.roles.acted_on, strict=True)
             for component in acted_on
         ]
-        self.held, self.governed, fixed = np.zeros((3, self._components.owned), bool)
+        # The simplest rule of each component sets its values, and the others must agree.
+        self._rules = sorted(rules, key=lambda rule: (not rule.is_direct, len(rule.others)))
+        self._leading = list({rule.component: rule for rule in self._rules[::-1]}.values())
+        self.held, self.governed, self._open, fixed = np.zeros((4, self._components.owned), bool)
         for bc in self.bcs:
             dofs, owned = bc.dof_indices()
             self.held[dofs[:owned]] = True
-        for governor in self._governors:
-            fixed[governor.rows] |= governor.scheme.fixed
-            self.governed[governor.rows] |= governor.boundary
+        for rule in rules:
+            fixed[rule.rows] |= rule.scheme.fixed
+            self.governed[rule.rows] |= rule.scheme.boundary
+            self._open[rule.rows] = rule.scheme.boundary & rule.is_explicit
         self.constraints = Constraints(fixed | (self.held & ~self.governed))
+
+    def compile(self, coefficients: Coefficients, compiler: Compiler) -> None:
+        """Take what the Functions now stand for."""
+        for rule in self._rules:
+            rule.compile(coefficients, compiler)
+
+    def exterior(self) -> np.ndarray:
+        """The nodal values of the lift of each component's exterior data."""
+        values = np.zeros(self._components.owned, PETSc.ScalarType)
+        for rule in self._leading:
+            values[rule.rows] = rule.term.lift.values
+        return values
 
     def compute(self) -> tuple[np.ndarray, np.ndarray]:
         """The unknowns at the constrained dofs, and the rest of the weighted components."""
-        components, unknown = self._components, self._unknown
-        values, seen = np.zeros(components.owned, PETSc.ScalarType), set()
-        for governor in self._governors:
-            found = governor.solve()
-            if governor.component not in seen:
-                values[governor.rows] = found
-                seen.add(governor.component)
-            elif self._differ(values[governor.rows], found, governor.boundary):
-                raise ValueError(
-                    f"Two fractional terms give component {governor.component} different values "
-                    "on the boundary. Give both the same exterior data."
-                )
-        rest = values * unknown.is_weighted
-        if self.bcs:
-            given = np.where(self.held, self.read_bcs(), values)
-            require_finite(components.comm, "bcs", given)
-            if self._differ(values, given, self.governed):
-                raise ValueError(
-                    "bcs differ from the exterior data on the boundary, where the fractional term "
-                    "sets the value. Pass the data as exterior= to that term."
-                )
-            values = np.where(self.governed, values, given)
-        return ~self.constraints.free * (values - rest) / unknown.trial_scale, rest
+        components, layer, wanted = self._components, self._unknown.layer, self.read_bcs()
+        require_finite(components.comm, "bcs", wanted)
+        values = np.where(self.held & ~self.governed & ~layer.is_weighted, wanted, self.exterior())
+        if components.anywhere(values[self._open & ~self.held]):
+            warn(
+                "The operand of a fractional term does not hold the unknown, which nevertheless "
+                "takes the term's exterior data on the boundary. That suits forward Euler, but not "
+                "a rate, as in a Runge-Kutta stage. State the boundary values in bcs."
+            )
+        values = np.where(self._open & self.held, wanted, values)
+        self._invert(values)
+        for rule in self._leading:
+            if rule.scheme.weight and self._is_harmonic(rule):
+                values[rule.rows] = rule.scheme.weight.extend(values[rule.rows])
+        self._check(values)
+        rest, given = values * layer.is_weighted, np.where(self.held, wanted, values)
+        if self._differ(given - values, [given, values], self.governed):
+            raise ValueError(
+                "bcs differ from the exterior data on the boundary, where the fractional term "
+                "sets the value. Pass the data as exterior= to that term."
+            )
+        values = np.where(self.governed, values, given)
+        return ~self.constraints.free * (values - rest) / layer.scale, rest
 
     def doubt_thin_sets(self, component: int, scheme: Scheme) -> None:
         """Warn if bcs hold dofs of a component that lie neither in nor beside a held cell."""
@@ -100,27 +113,57 @@ class Conditions:
             )
 
     def pull_back(
-        self, by_unknowns: np.ndarray, function: fem.Function, source: Layout
+        self,
+        by_held: np.ndarray,
+        by_values: Callable[[], np.ndarray],
+        f: fem.Function,
+        source: Components,
     ) -> np.ndarray:
-        """The derivatives by a Function's dofs through the values of bcs."""
-        for governor in self._governors:
-            governor.require_independent(function)
+        """The derivatives by a Function through the given values.
+
+        Args:
+            by_held: Those by the nodal value of each constrained dof.
+            by_values: Gives those by all nodal values, with the factor held.
+            f: The Function.
+            source: Its space.
+        """
+        result, by_bcs = np.zeros(source.owned), by_held * (self.held & ~self.governed)
+        for rule in self._leading:
+            weight, rows, is_set = (
+                rule.scheme.weight,
+                rule.rows,
+                (self._open & self.held)[rule.rows],
+            )
+            if not self._components.anywhere(is_set) and not rule.holds(f):
+                continue
+            # Where bcs or bounds hold a weighted dof, the factor makes up for the rest.
+            by_rest = (by_values() - ~self.governed * by_held if weight else by_held)[rows]
+            by_bcs[rows] += is_set * (weight.extend_transposed(by_rest) if weight else by_rest)
+            if rule.holds(f):
+                if any(other.others for other in self._leading):
+                    raise ValueError(
+                        f"The control {f.name} changes the boundary values of several components "
+                        "through w in op(w, v). Write a term for each, and one for the control."
+                    )
+                result += rule.pull_back(by_rest, f, source)
         # Numbering its dofs shows where each of them goes.
-        array, saved = function.x.array, function.x.array.copy()
+        array, saved = f.x.array, f.x.array.copy()
         array[:] = 0
         others = self.read_bcs()
         array[:] = 1 + np.arange(len(array))
-        origins = np.rint(self.read_bcs() - others).astype(int) * (self.held & ~self.governed)
+        origins = np.rint(self.read_bcs() - others).astype(int)
         array[:] = saved
-        totals = np.bincount(origins, by_unknowns / self._unknown.trial_scale, 1 + len(array))
-        return source.accumulate(totals[1:])[: source.owned]
+        return (
+            result
+            + source.accumulate(np.bincount(origins, by_bcs, 1 + len(array))[1:])[: source.owned]
+        )
 
     def convert_bound(
         self, name: str, bound: np.ndarray, sign: int, given: np.ndarray, rest: np.ndarray
     ) -> np.ndarray:
         """The bound on the unknowns for a lower (sign -1) or upper (+1) one on nodal values."""
         unknown, free = self._unknown, self.constraints.free
-        known = (rest + given * unknown.trial_scale).real
+        known = (rest + given * unknown.layer.scale).real
         slack, is_known = sign * (bound - known), ~free | self.governed
         rounding = 1e-9 * max(
             self._components.largest(x[np.isfinite(x) & (abs(x) < 1e19)]) for x in (known, bound)
@@ -132,7 +175,7 @@ class Conditions:
             )
         # A weighted function that starts on its bound at the boundary must leave it inwards.
         on_boundary = np.where(free & (slack <= rounding), 0, sign * np.inf)
-        return np.where(is_known, on_boundary, (bound - rest.real) / unknown.trial_scale)
+        return np.where(is_known, on_boundary, (bound - rest.real) / unknown.layer.scale)
 
     def read_bcs(self) -> np.ndarray:
         """The values of bcs at their owned dofs, and zero elsewhere."""
@@ -141,112 +184,60 @@ class Conditions:
             bc.set(values)
         return values[: self._components.owned]
 
-    def _differ(self, first: np.ndarray, second: np.ndarray, where: np.ndarray) -> bool:
+    def _is_harmonic(self, rule: BoundaryRule) -> bool:
+        """Whether the data's own continuation says nothing of the component's rest."""
+        if rule.is_explicit:
+            return self._components.anywhere((self._open & self.held)[rule.rows])
+        return not (rule.is_direct or rule.is_pointwise)
+
+    def _invert(self, values: np.ndarray) -> None:
+        """Take Newton steps at each dof, in ``values``, until the operands equal their data."""
+        rules, largest = (
+            [rule for rule in self._leading if not rule.is_direct],
+            self._components.largest,
+        )
+        for _ in range(_MOST_STEPS if rules else 0):
+            errors = []
+            for rule in rules:
+                self._unknown.layer.take(State(values, 0 * values))
+                step = rule.step()
+                values[rule.rows] -= np.where(np.isfinite(step), step, 0)
+                errors.append(
+                    largest(step[rule.scheme.boundary])
+                    / max(1e-10, 100 * rule.scheme.cells.rounding)
+                )
+            if max(errors) <= largest(values):
+                return
+
+    def _check(self, values: np.ndarray) -> None:
+        components = self._components
+        self._unknown.layer.take(State(values, 0 * values))
+        for rule in self._rules:
+            data, boundary = rule.term.lift.values, rule.scheme.boundary
+            if not rule.is_explicit:
+                misfit = values[rule.rows] - data if rule.is_direct else rule.misfit()
+                if self._differ(misfit, [data, data + misfit], boundary):
+                    raise ValueError(
+                        "No boundary value of the solution makes w in op(w, v) equal its exterior "
+                        "data. Those are the values of w, by default zero, and not of the solution."
+                        if rule in self._leading
+                        else f"Two fractional terms give component {rule.component} different "
+                        "values on the boundary. Give both the same exterior data."
+                    )
+            for other in rule.others if not rule.is_direct else ():
+                is_free = np.zeros(components.owned, bool)
+                is_free[components.all_rows(other)] = True
+                if rule.depends_on(is_free & ~self.held & ~self.governed):
+                    raise ValueError(
+                        f"w in op(w, v) cannot equal its exterior data on the boundary, since it "
+                        f"holds component {other}, which is unknown there. Give that in bcs."
+                    )
+            rule.require_same_power()
+            rule.notice_new_data()
+
+    def _differ(self, difference: np.ndarray, sizes: list[np.ndarray], where: np.ndarray) -> bool:
         largest = self._components.largest
-        return largest((first - second)[where]) > _AGREEMENT * max(
-            largest(first), largest(second), 1e-9
-        )
-
-
-class _Governor:
-    """Finds the values of a component at which a term's operand equals its exterior data."""
-
-    def __init__(self, term: CompiledTerm, component: int, unknown: Unknown) -> None:
-        self._term, self._unknown = term, unknown
-        self.component, self.scheme = component, term.scheme
-        dofs = self.scheme.dofs
-        self.rows = unknown.components.rows(component, dofs)
-        self.boundary = self.scheme.boundary
-        self._previous: np.ndarray | None = None
-        self._inverts = False
-        self._is_explicit = unknown.function not in ufl.algorithms.extract_coefficients(term.term.w)
-        use = as_use(flatten(term.term.w))
-        self._is_bare = use is not None and not use.order
-
-    def solve(self) -> np.ndarray:
-        wanted, previous, dofs = self._term.lift.values, self._previous, self.scheme.dofs
-        self._previous = wanted
-        if self._is_explicit or self._is_bare or not dofs.anywhere(self.boundary):
-            return wanted
-        # In a mean over time steps, data that do not change hold for the new step too. Otherwise
-        # an initial value that differs from them would make the boundary oscillate for ever.
-        is_zero = not dofs.anywhere(wanted)
-        is_steady = isinstance(self._term.term.exterior.g, numbers.Number) or (
-            previous is not None and not dofs.anywhere(previous != wanted)
-        )
-        if (is_zero or is_steady) and self._maps_to_itself(1.7):
-            return wanted
-        keeps_zero = is_zero and self._maps_to_itself(0.0)
-        if keeps_zero:
-            values = self._evaluate(wanted)
-            if dofs.largest(values[self.boundary]) <= 1e-12 * dofs.largest(values):
-                return wanted
-        if (found := self._invert(wanted)) is not None:
-            self._inverts = True
-            return found
-        if keeps_zero:  # As in (u² + un²) / 2, for an initial value that misses the data.
-            return wanted
-        raise ValueError(
-            "No boundary value of the solution makes w in op(w, v) equal its exterior data. "
-            "Those are the values of w, by default zero, and not of the solution."
-        )
-
-    def require_independent(self, function: fem.Function) -> None:
-        if self._inverts and function in ufl.algorithms.extract_coefficients(self._term.term.w):
-            raise ValueError(
-                f"The control {function.name} changes the solution's boundary values through w in "
-                "op(w, v, exterior=...). Write one term for the solution and one for the control."
-            )
-
-    def _maps_to_itself(self, value: float) -> bool:
-        """Whether the operand has a value if every Function like the unknown has it."""
-        w, u = self._term.term.w, self._unknown.function
-        uniform = from_entries([value] * math.prod(u.ufl_shape), u.ufl_shape)
-        alike = [
-            f
-            for f in ufl.algorithms.extract_coefficients(w)
-            if f.ufl_element() in (u.ufl_element(), self.scheme.V.ufl_element())
-        ]
-        try:
-            result = flatten(
-                ufl.replace(w, {f: uniform if f.ufl_shape else ufl.as_ufl(value) for f in alike})
-            )
-            return (
-                is_scalar(result)
-                and abs(scalar_value(self.scheme.comm, "w", result) - value) < 1e-12
-            )
-        except (ArithmeticError, ValueError):
-            return False
-
-    def _evaluate(self, values: np.ndarray) -> np.ndarray:
-        """The operand, where the component has these values."""
-        unknown = self._unknown
-        array = unknown.rest.x.array[: unknown.components.owned].copy()
-        array[self.rows] = values
-        assign(unknown.rest, array)
-        return self._term.w.rest.values()
-
-    def _invert(self, wanted: np.ndarray) -> np.ndarray | None:
-        """Newton's method at each dof, or None if it fails for one on the boundary."""
-        dofs, values = self.scheme.dofs, wanted.astype(PETSc.ScalarType)
-        varied = self.boundary | (self.scheme.weight is not None)
-        for _ in range(_MOST_STEPS):
-            misfit = self._evaluate(values) - wanted
-            derivative = self._slope.sampling(self._unknown.components).pick(self.rows)
-            with np.errstate(all="ignore"):
-                step = np.where(varied & (misfit != 0), misfit / derivative, 0)
-            is_lost = ~np.isfinite(step)
-            size = max(dofs.largest(values), dofs.largest(wanted))
-            if dofs.anywhere(is_lost & self.boundary):
-                break
-            values = values - np.where(is_lost, 0, step)
-            if dofs.largest(step[self.boundary]) <= max(1e-10, 100 * dofs.cells.rounding) * size:
-                return values
-        return None
-
-    @cached_property
-    def _slope(self) -> Interpolant:
-        return self._term.w.rest.derivative(self._unknown.rest)
+        return not largest(difference[where]) <= _AGREEMENT * max(*map(largest, sizes), 1e-9)
 
 
 def _checked(bcs: Iterable[fem.DirichletBC], W: fem.FunctionSpace) -> list[fem.DirichletBC]:

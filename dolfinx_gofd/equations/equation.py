@@ -1,7 +1,6 @@
 """The residual of a form with fractional terms, and its derivative, on the unknowns."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 from petsc4py import PETSc
@@ -10,15 +9,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.coefficients import Coefficients
 from dolfinx_gofd.equations.conditions import Conditions
 from dolfinx_gofd.equations.jacobian import Coupling, Jacobian
 from dolfinx_gofd.equations.sides import Sides
-from dolfinx_gofd.equations.structure import as_use, find_products, flatten, switches_on
-from dolfinx_gofd.equations.terms import compile_terms, integration_mesh, update_terms
+from dolfinx_gofd.equations.terms import CompiledTerm, integration_mesh, update_terms
 from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.schemes.exterior import Exterior
 from dolfinx_gofd.schemes.scheme import Assembler, Load
+from dolfinx_gofd.solution.quadrature import substitute
 from dolfinx_gofd.support.assembly import (
     Compiler,
     Watcher,
@@ -29,6 +29,7 @@ from dolfinx_gofd.support.assembly import (
 from dolfinx_gofd.support.expressions import is_empty
 from dolfinx_gofd.support.orders import is_zero_order
 from dolfinx_gofd.support.ownership import Owner
+from dolfinx_gofd.support.structure import as_use, find_products, flatten, switches_on
 from dolfinx_gofd.support.timing import timer
 from dolfinx_gofd.support.values import require_finite
 
@@ -40,12 +41,13 @@ class Equation(Owner):
 
     Args:
         F: The form, which has a test function and no trial function.
-        u: The unknown. Evaluations overwrite it.
+        u: The unknown, a Function of the caller's own. Evaluations overwrite it.
         bcs: The user's conditions.
         J: The derivative of the local part of ``F``; by default UFL's.
         loads: Vectors to subtract, each with its name and its rows.
         compiler: The compiler.
         has_forms: Whether the loads are assembled on the mesh.
+        further: Other forms, for the caller to pass to ``on_unknowns``.
         name: What messages call the local terms.
 
     Attributes:
@@ -66,6 +68,7 @@ class Equation(Owner):
         loads: Sequence[tuple[str, np.ndarray, Load]] = (),
         compiler: Compiler | None = None,
         has_forms: bool = False,
+        further: Sequence[ufl.Form | None] = (),
         name: str = "F",
     ) -> None:
         super().__init__()
@@ -74,27 +77,30 @@ class Equation(Owner):
         self.unknown = unknown = Unknown(u, v, F.terms)
         self.components, self.comm = unknown.components, unknown.components.comm
         self.v, self.mesh = v, integration_mesh(F.terms, u.function_space.mesh)
-        self.exteriors: dict[tuple, Exterior] = {}
-        self.terms = compile_terms(F.terms, unknown.readings, self.compiler, self.exteriors)
+        exteriors: dict[tuple, Exterior] = {}
+        pairs = zip(F.terms, unknown.roles.extrapolates, strict=True)
+        self.terms = [CompiledTerm(term, exteriors, extrapolates) for term, extrapolates in pairs]
+        self.coefficients = Coefficients(F, self.mesh, {u: unknown.layer}, (J, *further))
         self.conditions = Conditions(unknown, self.terms, bcs)
         self.constraints = self.conditions.constraints
-        self._sides = [Sides(term, unknown, self.compiler) for term in self.terms]
 
         if J is None and F.local is not None:
             J = ufl.algorithms.expand_derivatives(ufl.derivative(F.local, u))
+        self._J = None if J is None or is_empty(J) else J
+        if self._J is not None:
+            unknown.roles.require_compatible(name, self._J, self.constraints.free)
+        self._sides: list[Sides] = []
+        self._layers: dict | None = None
+        self._layers_of_J: list | None = None
+        self._compile()
+
         self.is_linear = all(side.is_linear for side in self._sides)
         # A jump does not show in the derivative.
         self.is_linear &= not any(switches_on(piece, u) for piece in F.pieces())
         kinks = ufl.classes.Condition, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Abs
         self.has_kinks = any(switches_on(piece, u, kinks) for piece in F.pieces())
-        self._J, self._integrals = None, () if J is None or is_empty(J) else J.integrals()
-        self._is_zero_order = not self._integrals or is_zero_order(J)
-        if J is not None and self._integrals:
-            unknown.roles.require_compatible(name, J, self.constraints.free)
-            self.is_linear &= u not in J.coefficients()
-            self._J = unknown.substitute(J)
-            self._watcher = Watcher(find_data(self._J), self.comm)
-        self.local = None if F.local is None else unknown.substitute(F.local)
+        if self._J is not None:
+            self.is_linear &= u not in self._J.coefficients()
         self._has_forms = (
             has_forms or F.local is not None or not all(as_use(flatten(x)) for x in F.pieces())
         )
@@ -122,7 +128,12 @@ class Equation(Owner):
     def prepare(self, with_conditions: bool = True) -> None:
         """Read the present Constants, Functions, exterior data and conditions."""
         self._require_unmoved()
-        update_terms(self.terms, self.unknown.readings)
+        update_terms(self.terms)
+        self.coefficients.update()
+        if not self.unknown.is_nodal:
+            self.coefficients.test_shapes(self.unknown.layer, self.conditions.exterior())
+        if self.coefficients.layers is not self._layers:
+            self._compile()
         if with_conditions:
             self.given, self.rest = self.conditions.compute()
         self._load = np.zeros(self.components.owned, PETSc.ScalarType)
@@ -138,7 +149,7 @@ class Equation(Owner):
     def residual(self) -> np.ndarray:
         """The residual at the values that were last ``set``."""
         r = -self._load
-        if self.local is not None:
+        if self.F.local is not None:
             r = r + assemble_vector(self._compiled_residual)
         for term, side in zip(self.terms, self._sides, strict=True):
             r = r + side.test().transpose(term.action())
@@ -166,20 +177,30 @@ class Equation(Owner):
 
     def advise(self) -> None:
         """Let the schemes speak of their accuracy, if a better one could take this equation."""
-        if self._is_zero_order and not self.components.anywhere(self.given):
+        if (self._J is None or is_zero_order(self._J)) and not self.components.anywhere(self.given):
             for term in self.terms:
                 term.scheme.advise()
 
-    @contextmanager
-    def restored_on_failure(self) -> Iterator[None]:
-        """A block after which the unknown has its old values, unless the block succeeds."""
-        saved = [(f, f.x.array.copy()) for f in (self.unknown.function, *self.unknown.parts)]
-        try:
-            yield
-        except BaseException:
-            for function, values in saved:
-                function.x.array[:] = values
-            raise
+    def on_unknowns(self, form: ufl.Form) -> ufl.Form:
+        """A form in the weighted bases, with what its Functions now stand for."""
+        return substitute(form, self.coefficients.expressions(form) | self.unknown.bases(form))
+
+    def _compile(self) -> None:
+        """Put in what the Functions stand for, and keep what that leaves as it was."""
+        coefficients, old, self._sides = self.coefficients, self._sides, []
+        for i, term in enumerate(self.terms):
+            term.compile(coefficients, self.compiler)
+            new = Sides(term, self.unknown, coefficients, self.compiler)
+            self._sides.append(old[i] if old and old[i].key == new.key else new)
+        self.conditions.compile(coefficients, self.compiler)
+        vars(self).pop("_compiled_residual", None)
+        if self._J is not None:
+            layers = list(map(coefficients.layers.get, self._J.coefficients()))
+            if layers != self._layers_of_J:
+                self._weighted_J, self._layers_of_J = self.on_unknowns(self._J), layers
+                self._watcher = Watcher(find_data(self._weighted_J), self.comm)
+                vars(self).pop("_assemble_matrix", None)
+        self._layers = coefficients.layers
 
     def _require_unmoved(self) -> None:
         for scheme in dict.fromkeys(term.scheme for term in self.terms):
@@ -189,7 +210,7 @@ class Equation(Owner):
     def _blocks(self) -> dict[int, int]:
         """The components that the local form couples with themselves, and the order of that."""
         orders: dict[int, int] = {}
-        for integral in self._integrals:
+        for integral in () if self._J is None else self._J.integrals():
             for product in find_products(flatten(integral.integrand())):
                 first, second = (self.components.of_values[use.entry] for use in product)
                 if first == second:
@@ -198,8 +219,8 @@ class Equation(Owner):
 
     @cached_property
     def _compiled_residual(self) -> fem.Form:
-        return self.compiler.form(self.local, self.mesh)
+        return self.compiler.form(self.on_unknowns(self.F.local), self.mesh)
 
     @cached_property
     def _assemble_matrix(self) -> Assembler:
-        return create_assembler(self.compiler.form(self._J, self.mesh), self.comm)
+        return create_assembler(self.compiler.form(self._weighted_J, self.mesh), self.comm)

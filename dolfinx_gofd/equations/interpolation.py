@@ -12,11 +12,11 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.equations.structure import as_use, flatten
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.layout import Layout, unroll
 from dolfinx_gofd.support.assembly import Compiler, Watcher, find_data
+from dolfinx_gofd.support.structure import as_use, flatten
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +74,6 @@ class Interpolant:
         expression: The expression. It may be linear in one argument.
         dofs: The space.
         compiler: The compiler.
-        rows: The owned dofs at which it is wanted; by default all.
     """
 
     def __init__(
@@ -82,10 +81,8 @@ class Interpolant:
         expression: ufl.core.expr.Expr,
         dofs: Dofs,
         compiler: Compiler,
-        rows: np.ndarray | None = None,
     ) -> None:
         self.expression, self._dofs, self._compiler = flatten(expression), dofs, compiler
-        self._rows = np.arange(dofs.owned) if rows is None else rows
         self._watcher = Watcher(find_data(self.expression), dofs.comm)
         self._sampling: Sampling | None = None
 
@@ -97,7 +94,7 @@ class Interpolant:
     def values(self) -> np.ndarray:
         """The values of an expression without an argument."""
         if self.is_zero:
-            return np.zeros(len(self._rows), PETSc.ScalarType)
+            return np.zeros(self._dofs.owned, PETSc.ScalarType)
         if self._selection is None:
             return self._evaluate().astype(PETSc.ScalarType)
         function, entries = self._selection
@@ -114,7 +111,7 @@ class Interpolant:
         """The derivative by a Function's dofs, which is linear in an argument."""
         direction = ufl.TestFunction(function.function_space)
         slope = ufl.derivative(self.expression, function, direction)
-        return Interpolant(slope, self._dofs, self._compiler, self._rows)
+        return Interpolant(slope, self._dofs, self._compiler)
 
     @cached_property
     def _selection(self) -> tuple[Any, np.ndarray] | None:
@@ -126,24 +123,24 @@ class Interpolant:
         component = components.of_values[use.entry]
         if not components.is_in(component, self._dofs):
             return None
-        return use.terminal, components.rows(component, self._dofs)[self._rows]
+        return use.terminal, components.rows(component, self._dofs)
 
     @cached_property
     def _evaluate(self) -> Callable[[], np.ndarray]:
         msh, (cells, places) = self._dofs.cells.mesh, self._dofs.homes
         tabulate = self._compiler.tabulator(self.expression, msh, self._dofs.element.points)
-        used, positions = np.unique(cells[self._rows], return_inverse=True)
-        places = places[self._rows]
+        used, positions = np.unique(cells[: self._dofs.owned], return_inverse=True)
+        places = places[: self._dofs.owned]
         return lambda: tabulate(used)[positions, places]
 
     def _assemble(self, source: Components) -> scipy.sparse.csr_array:
-        shape = len(self._rows), len(source.numbers)
+        shape = self._dofs.owned, len(source.numbers)
         if self.is_zero:
             return scipy.sparse.csr_array(shape)
         if self._selection is not None:
             values, columns = np.ones((shape[0], 1)), self._selection[1]
         else:
-            dofmap, cells = source.W.dofmap, self._dofs.homes[0][self._rows]
+            dofmap, cells = source.W.dofmap, self._dofs.homes[0][: shape[0]]
             values, columns = self._evaluate(), unroll(dofmap.list[cells], dofmap.bs)
         starts = values.shape[1] * np.arange(shape[0] + 1)
         entries = values.astype(PETSc.ScalarType).ravel(), columns.flatten()

@@ -6,13 +6,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.equations.structure import Use, find_products, find_uses, flatten
 from dolfinx_gofd.forms import Term
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.operator import scheme_of
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.schemes.weight import Weight
 from dolfinx_gofd.support.orders import is_zero_order
+from dolfinx_gofd.support.structure import Use, find_products, find_uses, flatten
 
 _REMEDY = 'Use scheme="galerkin".'
 
@@ -23,6 +23,8 @@ class Roles:
     Attributes:
         tested: For each term, the component that tests it.
         acted_on: For each term, the components that take their boundary values from it.
+        extrapolates: For each term, whether its operand is free of components that lack its
+            weight. Those would make the Jacobian of the extrapolation dense.
         schemes: For each component, the scheme of the highest order that acts on it, or None.
         trial_weights: For each component, the weight of its basis, or None.
         test_weights: The same for its test functions.
@@ -60,6 +62,10 @@ class Roles:
         ]
         self.trial_weights = list(map(_common_weight, acting))
         self.test_weights = [_common_weight(t or a) for t, a in zip(testing, acting, strict=True)]
+        self.extrapolates = [
+            not scheme.weight or all(self.trial_weights[c] for c in found)
+            for scheme, found in zip(schemes, held, strict=True)
+        ]
         self._only_tested = [
             t[0] if t and not a else None for t, a in zip(testing, acting, strict=True)
         ]

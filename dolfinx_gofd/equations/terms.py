@@ -7,14 +7,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_gofd.equations.coefficients import Coefficients
 from dolfinx_gofd.equations.interpolation import Interpolant
-from dolfinx_gofd.equations.readings import Readings
 from dolfinx_gofd.forms import Term
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.operator import scheme_of
 from dolfinx_gofd.schemes.exterior import Exterior
 from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.schemes.weight import Weight, find_weights
 from dolfinx_gofd.schemes.zones import Lift
 from dolfinx_gofd.support.assembly import Compiler
 from dolfinx_gofd.support.values import scalar_value
@@ -23,48 +22,61 @@ from dolfinx_gofd.support.values import scalar_value
 class Operand:
     """An expression without arguments, as the unknowns of a scheme. Collective throughout.
 
-    Under a weight the unknowns are (w - lift) / ω. On the boundary that is a limit, for which the
-    expression is taken once with the probes of its Functions and once with their rests.
+    Under a weight the unknowns are (w - lift) / ω. On the boundary that is a limit. The part that
+    the Functions' layers give is a difference between w at their probes and w at their rests. The
+    part that the rests give is extrapolated, if ``extrapolates`` says so.
     """
 
     def __init__(
-        self, expression: ufl.core.expr.Expr, scheme: Scheme, readings: Readings, compiler: Compiler
+        self,
+        expression: ufl.core.expr.Expr,
+        scheme: Scheme,
+        coefficients: Coefficients,
+        compiler: Compiler,
+        extrapolates: bool = True,
     ) -> None:
-        self._scheme = scheme
-        weights = find_weights(expression)
-        probes = {w: root.probe for w, root in weights.items()}
-        zeros = dict.fromkeys(weights, ufl.zero())
-        probe = ufl.replace(expression, readings.mapping(expression, "probe") | probes)
-        rest = ufl.replace(expression, readings.mapping(expression, "rest") | zeros)
-        self.whole = Interpolant(probe, scheme.dofs, compiler)
-        self.rest = Interpolant(rest, scheme.dofs, compiler)
-        self.outer = np.flatnonzero(scheme.dofs.on_boundary[: scheme.dofs.owned])
-        self.rim = Interpolant(rest, scheme.dofs, compiler, self.outer)
+        self._scheme, self._extrapolates = scheme, extrapolates
+        self.whole, self.rest = (
+            Interpolant(
+                coefficients.at_nodes(expression, probe) if scheme.weight else expression,
+                scheme.dofs,
+                compiler,
+            )
+            for probe in (True, False)
+        )
         self.to_unknowns = ~scheme.fixed / (scheme.weight.probe if scheme.weight else 1.0)
 
     def unknowns(self, lift: np.ndarray | float = 0.0) -> np.ndarray:
         """The unknowns, given the nodal values of the exterior data's lift."""
-        values = self.whole.values()
-        differences = values - lift
-        if self._scheme.weight:
-            differences[self.outer] = values[self.outer] - self.rim.values()
-        return np.where(self._scheme.fixed, 0, differences) * self.to_unknowns
+        scheme, values = self._scheme, self.whole.values()
+        if not scheme.weight:
+            return np.where(scheme.fixed, 0, values - lift)
+        rest = self.rest.values()
+        result = (values - np.where(scheme.boundary, rest, lift)) * self.to_unknowns
+        if self._extrapolates:
+            result += scheme.boundary * scheme.weight.divide(~scheme.boundary * (rest - lift))
+        return np.where(scheme.fixed, 0, result)
 
     def pull_back(
         self, by_unknowns: np.ndarray, function: fem.Function, source: Components
     ) -> np.ndarray:
         """The derivatives by the dofs of a Function, given those by the unknowns."""
-        by_values = by_unknowns * self.to_unknowns
+        scheme, by_values = self._scheme, by_unknowns * self.to_unknowns
         result = self.whole.derivative(function).sampling(source).transpose(by_values)
-        if self._scheme.weight:
-            result = result - self.rim.derivative(function).sampling(source).transpose(
-                by_values[self.outer]
-            )
+        if scheme.weight:
+            by_rest = scheme.boundary * -by_values
+            if self._extrapolates:
+                by_rest += scheme.weight.divide_transposed(
+                    scheme.boundary * ~scheme.fixed * by_unknowns
+                )
+            result = result + self.rest.derivative(function).sampling(source).transpose(by_rest)
         return result
 
 
 class CompiledTerm:
     """The side of a term on which the operator acts. Every method is collective.
+
+    Terms with the same operator and exterior data share one of ``exteriors``.
 
     Attributes:
         lift: The exterior data's lift, as of the last ``update``.
@@ -75,11 +87,17 @@ class CompiledTerm:
     scale: complex
 
     def __init__(
-        self, term: Term, exterior: Exterior, readings: Readings, compiler: Compiler
+        self, term: Term, exteriors: dict[tuple, Exterior], extrapolates: bool = True
     ) -> None:
-        self.term, self.scheme, self._exterior = term, scheme_of(term.op), exterior
-        self.w = Operand(term.w, self.scheme, readings, compiler)
+        self.term, self.scheme, self.extrapolates = term, scheme_of(term.op), extrapolates
+        if (key := (term.op, *map(id, term.exterior))) not in exteriors:
+            exteriors[key] = Exterior(scheme_of(term.op), term.exterior)
+        self._exterior = exteriors[key]
         self.update_scale()
+
+    def compile(self, coefficients: Coefficients, compiler: Compiler) -> None:
+        """Make the operand, for what its Functions now stand for."""
+        self.w = Operand(self.term.w, self.scheme, coefficients, compiler, self.extrapolates)
 
     def update_scale(self) -> None:
         """Read the factors."""
@@ -101,22 +119,8 @@ class CompiledTerm:
         return np.where(self.scheme.fixed, 0, self.scale * (inner + self.lift.action))
 
 
-def compile_terms(
-    terms: Iterable[Term], readings: Readings, compiler: Compiler, exteriors: dict[tuple, Exterior]
-) -> list[CompiledTerm]:
-    """Compile terms. Those with the same operator and exterior data share one of ``exteriors``."""
-    compiled = []
-    for term in terms:
-        key = term.op, *map(id, term.exterior)
-        if key not in exteriors:
-            exteriors[key] = Exterior(scheme_of(term.op), term.exterior)
-        compiled.append(CompiledTerm(term, exteriors[key], readings, compiler))
-    return compiled
-
-
-def update_terms(terms: Iterable[CompiledTerm], readings: Readings) -> None:
-    """Read the present Functions, factors and exterior data. Collective."""
-    readings.update()
+def update_terms(terms: Iterable[CompiledTerm]) -> None:
+    """Read the present factors and exterior data. Collective."""
     lifts: dict[Exterior, Lift] = {}
     for term in terms:
         term.update(lifts)
@@ -132,8 +136,3 @@ def integration_mesh(terms: Iterable[Term], own: mesh.Mesh) -> mesh.Mesh:
             "they cannot share a form. Use one of the others for every term."
         )
     return straight[0] if straight else own
-
-
-def weights_of(terms: Iterable[Term]) -> list[Weight]:
-    """The weights of the terms' operators."""
-    return [weight for term in terms if (weight := scheme_of(term.op).weight)]

@@ -1,130 +1,67 @@
 """The Function that an equation is solved for, and the unknowns that represent it."""
 
-import operator
-from collections.abc import Iterator, Sequence
-
-from petsc4py import PETSc
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.equations.quadrature import substitute
-from dolfinx_gofd.equations.readings import Reading, Readings
 from dolfinx_gofd.equations.roles import Roles
-from dolfinx_gofd.equations.structure import from_entries, to_entries
-from dolfinx_gofd.equations.terms import weights_of
 from dolfinx_gofd.forms import Term
 from dolfinx_gofd.geometry.components import Components
-from dolfinx_gofd.schemes.weight import Literal, Parts, Weight
-from dolfinx_gofd.support.assembly import assign, scalar_type
+from dolfinx_gofd.schemes.layer import Layer, State
+from dolfinx_gofd.support.assembly import create_function
 
 
 class Unknown:
-    """Passes between a Function and a vector of unknowns. Every method is collective.
+    """Passes between a private Function and a vector of unknowns. Every method is collective.
 
     The unknowns of a weighted component are its factor. Those of the others are nodal values.
 
     Attributes:
-        readings: The readings of all Functions in the equation.
-        rest: The Function that holds the rests, and the components without a weight.
-        probe: The Function on which operands are evaluated.
-        is_weighted: Whether each owned dof belongs to a weighted component.
-        trial_scale: The value of ``probe`` for a unit of each unknown.
-        test_scale: The same for the test functions.
+        layer: The Function's layer. It has no weights under the other schemes.
+        test: A layer with the weights of the test functions.
+        is_nodal: Whether there are no weights, so that the unknowns are the Function's values.
     """
 
     def __init__(self, function: fem.Function, v: ufl.Argument, terms: Sequence[Term]) -> None:
         self.function, self.components = function, Components(function.function_space)
         self.roles = roles = Roles(terms, function, v, self.components)
-        self.readings = Readings(
-            weights_of(terms), (function, self.components, roles.trial_weights)
-        )
-        self._reading = reading = self.readings.of(function)
-        self.rest: fem.Function = reading.rest if reading else function
-        self.probe: fem.Function = reading.probe if reading else function
-        self.expression = reading.expression if reading else function
-        self.trial_scale, self.test_scale = np.ones((2, self.components.owned))
-        self.is_weighted = np.zeros(self.components.owned, bool)
-        for weight, rows in self.weighted(roles.trial_weights):
-            self.trial_scale[rows], self.is_weighted[rows] = weight.probe, True
-        for weight, rows in self.weighted(roles.test_weights):
-            self.test_scale[rows] = weight.probe
+        self.layer = Layer(function, roles.trial_weights, self.components)
+        self.test = Layer(function, roles.test_weights, self.components)
+        self.is_nodal = not any(roles.trial_weights)
 
-    @property
-    def is_nodal(self) -> bool:
-        """Whether the unknowns are the Function's own values."""
-        return self._reading is None
-
-    @property
-    def parts(self) -> list[fem.Function]:
-        """The Functions through which the unknowns enter forms."""
-        return self._reading.parts if self._reading else [self.function]
-
-    def pull_back(self, by_parts: np.ndarray) -> np.ndarray:
-        """The derivatives by the unknowns, given those by the ``parts``."""
-        if self._reading is None:
-            return by_parts[0]
-        by_rest, by_probe, by_factor = by_parts
-        return np.where(self.is_weighted, by_factor, by_rest) + self.trial_scale * by_probe
-
-    def create_test_function(self, x: np.ndarray) -> fem.Function:
-        """A Function that ``readings`` takes for the test function with the coefficients ``x``."""
-        W, weights = self.components.W, self.roles.test_weights
-        function = Literal(W, name="adjoint", dtype=scalar_type(W.mesh))
-        assign(function, x)
-        if any(weights):
-            self.readings.add(function, self._create_reading(x, weights)[1])
-        return function
-
-    def weighted(self, weights: list[Weight | None]) -> Iterator[tuple[Weight, np.ndarray]]:
-        """Each component's weight, if it has one, with its rows."""
-        for component, weight in enumerate(weights):
-            if weight:
-                yield weight, self.components.rows(component, weight.dofs)
-
-    def substitute(self, form: ufl.Form) -> ufl.Form:
-        """A form on the unknowns, for one in terms of Functions and plain arguments."""
-        mapping = self.readings.mapping(form, "expression")
-        for argument in form.arguments():
-            weights = self.roles.trial_weights if argument.number() else self.roles.test_weights
-            if any(weights):
-                factors = [
-                    w.expression if (w := weights[c]) else 1 for c in self.components.of_values
-                ]
-                entries = list(map(operator.mul, factors, to_entries(argument)))
-                mapping[argument] = from_entries(entries, argument.ufl_shape)
-        return substitute(form, mapping)
-
-    def read(self, values: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        """The unknowns for owned nodal values."""
-        x = values.astype(PETSc.ScalarType)
-        for weight, rows in self.weighted(self.roles.trial_weights):
-            x[rows] = weight.find_factor(values[rows], rest[rows])
-        return x
+    def state(self, x: np.ndarray, rest: np.ndarray | float = 0.0) -> State:
+        """The nodal values and the factor for unknowns, and a rest of the weighted components."""
+        return _to_state(self.layer, x, rest)
 
     def set(self, x: np.ndarray, rest: np.ndarray) -> None:
-        """Give the Function, and its reading, the values for the unknowns ``x``."""
-        if self._reading:
-            x = self._reading.set((x * self.is_weighted)[None], np.where(self.is_weighted, rest, x))
-        assign(self.function, x)
+        """Give the Function, and its layer, the values for the unknowns ``x``."""
+        self.layer.take(self.state(x, rest), np.where(self.layer.is_weighted, rest, x))
 
-    def express(self, x: np.ndarray, u: fem.Function) -> tuple[np.ndarray, ufl.core.expr.Expr]:
-        """The nodal values for unknowns without a rest, and UFL for them once ``u`` holds those."""
-        if self._reading is None:
-            return x, u
-        nodal, reading = self._create_reading(x, self.roles.trial_weights)
-        return nodal, reading.expression
+    def read(self, state: State, rest: np.ndarray) -> np.ndarray:
+        """The unknowns that come nearest to a state."""
+        x = state.values + 0 * rest
+        for weight, rows in self.layer.weighted():
+            x[rows] = weight.find_factor((x - rest)[rows], state.factor[rows])
+        return x
 
-    def remember(self, x: np.ndarray, rest: np.ndarray, u: fem.Function) -> None:
-        """Note that the values of ``u`` are those of a solution with these unknowns."""
-        for weight, rows in self.weighted(self.roles.trial_weights):
-            weight.remember(u.x.array[rows], Parts(x[rows], rest[rows]))
+    def pull_back(self, by_values: np.ndarray, by_factor: np.ndarray) -> np.ndarray:
+        """The derivatives by the unknowns, given those by the nodal values and by the factor."""
+        return np.where(self.layer.is_weighted, self.layer.nodal, 1) * by_values + by_factor
 
-    def _create_reading(
-        self, x: np.ndarray, weights: list[Weight | None]
-    ) -> tuple[np.ndarray, Reading]:
-        reading, rest = Reading(self.components, [[w] if w else [] for w in weights]), x.copy()
-        for _, rows in self.weighted(weights):
-            rest[rows] = 0
-        return reading.set((x - rest)[None], rest), reading
+    def create_test_function(self, x: np.ndarray) -> tuple[fem.Function, Layer]:
+        """The test function with the coefficients ``x``, and its layer."""
+        function = create_function(self.components.W, "adjoint")
+        layer = Layer(function, self.roles.test_weights, self.components)
+        layer.take(_to_state(layer, x, 0.0))
+        return function, layer
+
+    def bases(self, form: ufl.Form) -> dict[ufl.Argument, ufl.core.expr.Expr]:
+        """The weighted arguments of a form, for its plain ones."""
+        pairs = zip(form.arguments(), (self.test, self.layer), strict=False)
+        return {v: layer.times_weights(v) for v, layer in pairs if any(layer.weights)}
+
+
+def _to_state(layer: Layer, x: np.ndarray, rest: np.ndarray | float) -> State:
+    return State(np.where(layer.is_weighted, rest + layer.nodal * x, x), layer.is_weighted * x)

@@ -44,6 +44,13 @@ class Components(Layout):
             self._rows[component, dofs] = rows[: dofs.owned]
         return self._rows[component, dofs]
 
+    def collapse(self, component: int) -> tuple[fem.FunctionSpace, np.ndarray]:
+        """A space of its own for a component, and the numbers here of its dofs and ghosts."""
+        if self.spaces[component] is self.W:
+            return self.W, np.arange(len(self.numbers))
+        space, numbers = self.spaces[component].collapse()
+        return space, np.ravel(numbers)
+
     def all_rows(self, component: int) -> np.ndarray:
         """The ascending numbers of a component's owned dofs."""
         return np.flatnonzero(self._of_dofs == component)

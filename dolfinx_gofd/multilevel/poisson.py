@@ -50,6 +50,10 @@ class Poisson(Owner):
         given[~self._inner] = values
         return given - self._solve(linalg.multiply(self._stiffness, given))
 
+    def extend_transposed(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of ``extend``, as owned values that are zero inside."""
+        return ~self._inner * (values - linalg.multiply(self._stiffness, self._solve(values)).real)
+
     @cached_property
     def _stiffness(self) -> PETSc.Mat:
         dofs, K = self._dofs, MatrixSum(self._dofs)

@@ -42,8 +42,8 @@ class OverlayScheme(Scheme):
         """The matrix from the unknowns to the grid."""
 
     @abstractmethod
-    def image(self, values: np.ndarray, lift: Lift) -> np.ndarray:
-        """The nodal values of (-Δ)^s u, given those of u and its exterior data."""
+    def image(self, values: np.ndarray, layer: np.ndarray, lift: Lift) -> np.ndarray:
+        """The nodal values of (-Δ)^s u, given those of u, its layer and its exterior data."""
 
     @abstractmethod
     def create_zones(self, margin: int) -> Sampler:

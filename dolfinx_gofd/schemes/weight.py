@@ -1,26 +1,28 @@
 """The weight ω = ρ^s, with which a solution is ω times a factor, plus a rest.
 
 The factor is a finite element function, whose dofs are the unknowns. The rest is one too, and
-continues the exterior data. Nodal values say nothing of the factor on the boundary.
+continues the boundary values. Nodal values say nothing of the factor on the boundary.
 """
 
-from collections import deque
+import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
+from dolfinx_gofd.multilevel.laplacian import Laplacian
+from dolfinx_gofd.multilevel.poisson import Poisson
 from dolfinx_gofd.schemes.continuation import Continuation
+from dolfinx_gofd.schemes.source import Rule
 from dolfinx_gofd.support.assembly import assign, scalar_type
+from dolfinx_gofd.support.linalg import by_parts
 
 # Boundary values count as zero below this share of the values beside them.
 _VANISHING = 1e-3
 # The share of its typical size that stands for ω on the boundary, where limits are needed.
 _LIMIT = 1e-3
-_REMEMBERED = 4
 
 
 class Literal(fem.Function):
@@ -53,21 +55,15 @@ def find_weights(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, Roo
     return found
 
 
-class Parts(NamedTuple):
-    """The owned values of a function's factor and of its rest."""
-
-    factor: np.ndarray
-    rest: np.ndarray
-
-
 class Weight:
-    """The weight for one space. Every method is collective.
+    """The weight for one space. It outlives its operator. Every method is collective.
 
     Args:
         dofs: The space's dofs.
         fine: The dofs of ρ.
         rho: Its ghosted values.
         s: The power.
+        rule: A quadrature for the weight.
 
     Attributes:
         nodal: ω at the owned dofs.
@@ -75,8 +71,8 @@ class Weight:
         probe: The same, but on the boundary a small positive number.
     """
 
-    def __init__(self, dofs: Dofs, fine: Dofs, rho: np.ndarray, s: float) -> None:
-        self.dofs, self.s, self._fine, self._rho = dofs, s, fine, rho
+    def __init__(self, dofs: Dofs, fine: Dofs, rho: np.ndarray, s: float, rule: Rule) -> None:
+        self.dofs, self.s, self.rule, self._fine, self._rho = dofs, s, rule, fine, rho
         self._outer = outer = dofs.on_boundary[: dofs.owned]
         self.nodal = ~outer * abs(dofs.interpolation_from(fine) @ rho) ** s
         cells = np.flatnonzero(fine.contacts)
@@ -85,50 +81,35 @@ class Weight:
         self.typical = np.where(outer, (total / np.maximum(count, 1)) ** s, self.nodal)
         self.probe = np.where(self.typical > 0, np.where(outer, _LIMIT, 1) * self.typical, 1)
         self._beside = (count > 0) & ~outer
-        self._recent: deque[tuple[np.ndarray, Parts]] = deque(maxlen=_REMEMBERED)
+        self._size = dofs.comm.allreduce(self.nodal.sum())
 
     @cached_property
-    def expression(self) -> ufl.core.expr.Expr:
-        """ω in UFL."""
+    def root(self) -> Root:
+        """ρ as a Function."""
         msh = self.dofs.V.mesh
         rho = Root(self._fine.V, name="rho", dtype=scalar_type(msh))
         rho.x.array[:] = self._rho
         rho.outer_cells, rho.power, rho.degree = self._fine.contacts > 0, self.s, self.dofs.degree
         rho.probe = Literal(self.dofs.V, name="probe", dtype=rho.dtype)
         assign(rho.probe, self.probe)
+        return rho
+
+    @cached_property
+    def expression(self) -> ufl.core.expr.Expr:
+        """ω in UFL."""
+        rho, msh = self.root, self.dofs.V.mesh
         # Rounding may take ρ to zero or below, where its power has no derivative.
         floor = np.finfo(rho.dtype).tiny ** 0.5
         tiny, power = (fem.Constant(msh, rho.dtype.type(c)) for c in (floor, self.s))
         return (abs(rho) + tiny) ** power
 
-    @cached_property
-    def continuation(self) -> Continuation:
-        """The map that gives a factor its boundary values."""
-        return Continuation(self.dofs)
-
-    def matches(self, other: "Weight") -> bool:
-        """Whether two weights are the same function on the same dofs."""
-        alike = self.s == other.s and self.dofs.V.ufl_element() == other.dofs.V.ufl_element()
-        return alike and not self.dofs.anywhere(~np.isclose(self.nodal, other.nodal, 1e-6, 0))
-
-    def remember(self, values: np.ndarray, parts: Parts) -> None:
-        """Note the parts of a solution, so that a time loop loses nothing by its nodal values."""
-        self._recent.appendleft((values, parts))
-
-    def recall(self, values: np.ndarray) -> Parts | None:
-        """The parts of the recent solution with these nodal values, if there is one."""
-        for nodal, parts in self._recent:
-            if not self.dofs.anywhere(nodal != values):
-                return parts
-        return None
-
-    def find_factor(self, values: np.ndarray, rest: np.ndarray) -> np.ndarray:
-        """The factor of the function with these nodal values and this rest."""
-        parts = self.recall(values)
+    def matches(self, other: "Weight | None") -> bool:
+        """Whether two weights are the same function on the same element. Not collective."""
         return (
-            self.divide(values - rest)
-            if parts is None
-            else parts.factor + self.divide(parts.rest - rest)
+            other is not None
+            and (self.s, self.dofs.V.ufl_element()) == (other.s, other.dofs.V.ufl_element())
+            and self.dofs.V.mesh.ufl_domain() is other.dofs.V.mesh.ufl_domain()
+            and math.isclose(self._size, other._size, rel_tol=1e-6)
         )
 
     def is_weighted(self, values: np.ndarray) -> bool:
@@ -137,8 +118,8 @@ class Weight:
         if dofs.largest(values[self._outer]) >= _VANISHING * dofs.largest(values[self._beside]):
             return False
         # A smooth function continues to zero, and a weighted one to what its weight does.
-        plain = self.continuation.apply(values)
-        weighted = self.continuation.apply(self.nodal) * self.divide(values)[self._outer]
+        plain = self._continuation.apply(values)
+        weighted = self._continuation.apply(self.nodal) * self.divide(values)[self._outer]
         squares = dofs.comm.allreduce(np.array([np.vdot(x, x).real for x in (plain, weighted)]))
         return bool(squares[0] > squares[1] / 9)
 
@@ -147,11 +128,36 @@ class Weight:
         factor = values / self.probe
         if not self.dofs.anywhere(factor):
             return factor
-        factor[self._outer] = self.continuation.apply(factor)
+        factor[self._outer] = self._continuation.apply(factor)
         return factor
+
+    def find_factor(self, values: np.ndarray, layer: np.ndarray) -> np.ndarray:
+        """The same, for a function with a layer. That counts wherever the values do not."""
+        return layer + self.divide(values - self.nodal * layer)
 
     def divide_transposed(self, values: np.ndarray) -> np.ndarray:
         """The transpose of ``divide``."""
         result = ~self._outer * values
-        result[self.continuation.donors] += self.continuation.transpose(values[self._outer])
+        result[self._continuation.donors] += self._continuation.transpose(values[self._outer])
         return result / self.probe
+
+    def extend(self, values: np.ndarray) -> np.ndarray:
+        """The harmonic function with the boundary values of ``values``."""
+        given = values[self._outer]
+        level = self.dofs.comm.allreduce(given[:1].tolist())[0]
+        if not self.dofs.anywhere(given != level):
+            return np.full(len(values), level)
+        return level + by_parts(self._poisson.extend, given - level)
+
+    def extend_transposed(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of ``extend``."""
+        return self._poisson.extend_transposed(values)
+
+    @cached_property
+    def _continuation(self) -> Continuation:
+        return Continuation(self.dofs)
+
+    @cached_property
+    def _poisson(self) -> Poisson:
+        dofs = self.dofs
+        return Poisson(dofs, Laplacian(dofs if dofs.degree == 1 else create_dofs(dofs.cells, 1)))

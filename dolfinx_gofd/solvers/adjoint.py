@@ -5,7 +5,7 @@ derivative by a control is the whole derivative of J. For a Function that is ass
 it is a central difference, which needs no further solve and is right to about eight digits.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +15,8 @@ from dolfinx_gofd.equations.functional import Functional
 from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, with_order
+from dolfinx_gofd.schemes.layer import layer_of
+from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.solvers.methods import Method
 from dolfinx_gofd.support.assembly import assign, create_function
 from dolfinx_gofd.support.ownership import Scratch
@@ -30,12 +32,16 @@ class Adjoint:
             raise ValueError("The gradient is taken at the last solution. Call solve() first.")
         self._method, self._equation, self._x = method, method.equation, method.solution
         equation, unknown = self._equation, self._equation.unknown
-        self._J = J.substitute({method.u: unknown.function})
-        self._functional = _compile(self._J, equation)
+        # J is read as assemble reads it, in which u has its layer only beside a fractional term.
+        self._has_layer = bool(J.terms) or isinstance(method.u, Solution)
+        layer = method.destination.layer
+        parts = layer.replacements(unknown.layer) if layer else {}
+        self._J = J.substitute({method.u: unknown.function} | parts)
         self._step = float(np.finfo(method.u.dtype).eps) ** (1 / 3)
         self._restore()
-        by_parts = self._functional.derivatives(unknown.parts, equation.components)
-        slope, system = unknown.pull_back(by_parts), method.system
+        self._functional = self._compile(self._J, equation)
+        self._by_values, by_factor = self._functional.differentiate(unknown.function, unknown.layer)
+        slope, system = unknown.pull_back(self._by_values, by_factor), method.system
         jacobian = transposed = equation.jacobian()
         with Scratch() as scratch:
             if not jacobian.classify(equation.constraints.free).symmetric:
@@ -69,24 +75,35 @@ class Adjoint:
         equation, unknown = self._equation, self._equation.unknown
         if control is self._method.u:
             raise ValueError("The solution cannot be a control. Use a Function of its own.")
-        source, reading = Components(control.function_space), unknown.readings.of(control)
-        unknown.readings.update()
-        parts = reading.parts if reading else [control]
-        by_parts = self._functional.derivatives(parts, source) - self._tested.derivatives(
-            parts, source
+        layer, by_held = layer_of(control), self._reactions / unknown.layer.scale
+        values, by_factor = self._functional.differentiate(
+            control, layer
+        ) - self._tested.differentiate(control, layer)
+        source = Components(control.function_space)
+        pull_back = partial(
+            equation.conditions.pull_back, by_held, self._by_nodal_values, source=source
         )
-        values = reading.pull_back(by_parts) if reading else by_parts[0]
-        values += equation.conditions.pull_back(self._reactions, control, source)
+        values += pull_back(control)
+        if layer:
+            through_rest = pull_back(layer.parts[0])
+            values += through_rest + layer.extrapolate_transposed(
+                by_factor - layer.nodal * through_rest
+            )
         bounds = self._method.bounds
         for bound, limit in (
             zip(bounds.given, bounds.on_unknowns(equation), strict=True) if bounds else ()
         ):
             if bound is control:
                 rests = self._method.active & (self._x == limit) & ~equation.conditions.governed
-                values += rests * self._reactions / unknown.trial_scale
+                values += rests * by_held
         result = create_function(control.function_space, f"gradient_{control.name}")
         assign(result, values)
         return result
+
+    def _by_nodal_values(self) -> np.ndarray:
+        """The derivatives of J - F(u; λ) by the nodal values of u, with its factor held."""
+        unknown = self._equation.unknown
+        return self._by_values - self._tested.differentiate(unknown.function, unknown.layer)[0]
 
     def _by_constant(self, control: fem.Constant) -> float | np.ndarray:
         slopes = np.zeros(control.value.shape)
@@ -125,8 +142,8 @@ class Adjoint:
                 with Equation(
                     F, old.unknown.function, bcs=old.conditions.bcs, compiler=old.compiler
                 ) as new:
-                    J = J.substitute(dict(zip(old.unknown.parts, new.unknown.parts, strict=True)))
-                    values.append(self._lagrangian(new, _compile(J, new)))
+                    J = J.substitute(old.unknown.layer.replacements(new.unknown.layer))
+                    values.append(self._lagrangian(new, self._compile(J, new)))
         return (values[0] - values[1]) / (2 * step)
 
     def _lagrangian(self, equation: Equation, functional: Functional) -> float:
@@ -145,11 +162,17 @@ class Adjoint:
     def _tested(self) -> Functional:
         """F(u; λ)."""
         equation = self._equation
-        multiplier = equation.unknown.create_test_function(self._multipliers)
-        return _compile(equation.F.substitute({equation.v: multiplier}), equation)
+        multiplier, layer = equation.unknown.create_test_function(self._multipliers)
+        given = {multiplier: layer, equation.unknown.function: equation.unknown.layer}
+        return Functional(
+            equation.F.substitute({equation.v: multiplier}),
+            equation.compiler,
+            given,
+            equation.terms,
+        )
 
-
-def _compile(form: FractionalForm, equation: Equation) -> Functional:
-    return Functional(
-        form, equation.unknown.readings, equation.compiler, equation.exteriors, equation.F.terms
-    )
+    def _compile(self, J: FractionalForm, equation: Equation) -> Functional:
+        unknown = equation.unknown
+        return Functional(
+            J, equation.compiler, {unknown.function: unknown.layer if self._has_layer else None}
+        )

@@ -9,12 +9,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.destination import Destination
 from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
 from dolfinx_gofd.solvers.pencil import Pencil
 from dolfinx_gofd.solvers.search import Search
 from dolfinx_gofd.support.arguments import require_count, require_real, require_same
-from dolfinx_gofd.support.assembly import assign, create_function
+from dolfinx_gofd.support.assembly import create_function
 from dolfinx_gofd.support.linalg import multiply
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner, Scratch, require_alive
@@ -98,20 +99,26 @@ class EigenProblem(Owner):
         pencil.update()
         with timer("eigenvalue solve"):
             values, reduced = self._search.run()
-        vectors = pencil.expand(_orthonormalise(reduced, pencil.B))
+        vectors = pencil.expand(_orthonormalise(reduced, pencil.B) @ reduced)
 
-        functions = [create_function(pencil.components.W, f"mode_{i}") for i in range(self._k)]
-        pairs = [pencil.unknown.express(x, u) for x, u in zip(vectors, functions, strict=True)]
-        nodal, self._expressions = map(list, zip(*pairs, strict=True))
+        nodal = np.array([pencil.unknown.state(x).values for x in vectors])
         with Scratch() as scratch:
-            orthonormal = _orthonormalise(np.array(nodal), scratch(pencil.assemble_nodal_mass()))
-        for function, x in zip(functions, orthonormal, strict=True):
-            assign(function, x)
+            mixing = _orthonormalise(nodal, scratch(pencil.assemble_nodal_mass()))
+        functions = [self._create_mode(i, x).u for i, x in enumerate(mixing @ vectors)]
+        self._expressions = list(functions)
+        if not pencil.unknown.is_nodal:
+            self._expressions = [self._create_mode(i, x).expression for i, x in enumerate(vectors)]
         return values, functions
+
+    def _create_mode(self, number: int, x: np.ndarray) -> Destination:
+        unknown = self._pencil.unknown
+        mode = Destination(create_function(unknown.components.W, f"mode_{number}"), unknown)
+        mode.write(unknown.state(x))
+        return mode
 
 
 def _orthonormalise(vectors: np.ndarray, mass: PETSc.Mat) -> np.ndarray:
-    """The nearest rows that are orthonormal under ``mass``."""
+    """The matrix that gives the nearest rows that are orthonormal under ``mass``."""
     images = np.array([multiply(mass, vector) for vector in vectors])
     values, basis = np.linalg.eigh(mass.comm.tompi4py().allreduce(vectors @ images.conj().T))
-    return (basis / np.sqrt(values)) @ basis.conj().T @ vectors
+    return (basis / np.sqrt(values)) @ basis.conj().T

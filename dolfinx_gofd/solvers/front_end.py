@@ -21,8 +21,8 @@ class FrontEnd(Owner):
 
     @property
     def expression(self) -> ufl.core.expr.Expr:
-        """The solution in UFL: ``u``, or under the corrected scheme the more accurate product."""
-        return self._method.expression
+        """What ``u`` now stands for, in UFL: under the corrected scheme, with its layer."""
+        return self._method.destination.expression
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:

@@ -3,11 +3,12 @@
 import numpy as np
 import ufl
 
-from dolfinx_gofd.equations.structure import to_entries
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.schemes.scheme import Load, Scheme, Source
+from dolfinx_gofd.solution.solution import expand
 from dolfinx_gofd.support.assembly import Watcher, find_data
 from dolfinx_gofd.support.expressions import require_expression
+from dolfinx_gofd.support.structure import to_entries
 from dolfinx_gofd.support.values import is_callback, is_scalar, scalar_value, split_value
 
 
@@ -19,6 +20,7 @@ def create_source(
     form, loads = ufl.Form([]), []
     for c, (entry, test) in enumerate(zip(split_value(f, v.ufl_shape), to_entries(v), strict=True)):
         _require_source(scheme, entry)
+        entry = expand(entry) if isinstance(entry, ufl.core.expr.Expr) else entry
         load = scheme.create_source(entry, beside_form)
         if load is None:
             form += ufl.inner(entry, test) * ufl.dx

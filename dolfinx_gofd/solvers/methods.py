@@ -5,13 +5,12 @@ from abc import ABC, abstractmethod
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.destination import Destination
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.solvers.bounds import Bounds
 from dolfinx_gofd.solvers.system import System
-from dolfinx_gofd.support.assembly import assign
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner, require_alive
 from dolfinx_gofd.support.timing import timer
@@ -34,37 +33,28 @@ class Method(Owner, ABC):
     def __init__(self, equation: Equation, u: fem.Function, options: ScopedOptions) -> None:
         super().__init__()
         self.equation, self.u, self.options = self._own(equation), u, options
+        self.destination = Destination(u, equation.unknown)
         self.solution: np.ndarray | None = None
         self.active: np.ndarray | bool = False
-
-    @property
-    def expression(self) -> ufl.core.expr.Expr:
-        """The solution in UFL."""
-        return self.u if self.equation.unknown.is_nodal else self.equation.unknown.expression
 
     def solve(self) -> fem.Function:
         """Solve, and return ``u`` with its ghosts updated. On failure it is unchanged."""
         require_alive(self)
-        equation, unknown = self.equation, self.equation.unknown
-        start = self.u.x.array[: equation.components.owned].copy()
-        with equation.restored_on_failure():
-            with timer("right-hand side"):
-                equation.prepare()
-            x = equation.constraints.fill(self._find(start), equation.given)
-        equation.set(x)
-        assign(self.u, unknown.function.x.array[: len(x)])
-        unknown.remember(x, equation.rest, self.u)
-        self.solution = x
+        equation = self.equation
+        with timer("right-hand side"):
+            equation.prepare()
+        self.solution = equation.constraints.fill(self._find(), equation.given)
+        self.destination.write(equation.unknown.state(self.solution, equation.rest))
         equation.advise()
         return self.u
 
     @abstractmethod
-    def _find(self, start: np.ndarray) -> np.ndarray:
-        """The free unknowns, given the nodal values that ``u`` had."""
+    def _find(self) -> np.ndarray:
+        """The free unknowns."""
 
-    def _guess(self, start: np.ndarray) -> np.ndarray:
-        equation = self.equation
-        require_finite(equation.comm, "The initial guess u", start)
+    def _guess(self) -> np.ndarray:
+        equation, start = self.equation, self.destination.read()
+        require_finite(equation.comm, "The initial guess u", start.values)
         return equation.constraints.fill(equation.unknown.read(start, equation.rest))
 
 
@@ -82,10 +72,9 @@ class OneStep(Method):
         self.system = self._own(System(equation, preconditioner, options))
         self.solver = self.system.krylov.ksp
         self.b = self._own(self.system.A.createVecLeft())
-        equation.unknown.readings.update()
         self.system.attach(equation.jacobian())
 
-    def _find(self, start: np.ndarray) -> np.ndarray:
+    def _find(self) -> np.ndarray:
         equation = self.equation
         self.system.attach(equation.jacobian())
         with timer("right-hand side"):
@@ -97,5 +86,5 @@ class OneStep(Method):
         self.b.array[:] = b + equation.given
         with timer("Krylov solve"):
             return self.system.solve(
-                b, self._guess(start) if self.solver.getInitialGuessNonzero() else None
+                b, self._guess() if self.solver.getInitialGuessNonzero() else None
             )

@@ -14,6 +14,7 @@ from dolfinx_gofd.solvers.bounds import Bounds
 from dolfinx_gofd.solvers.methods import Method
 from dolfinx_gofd.solvers.nullspace import NullSpace
 from dolfinx_gofd.solvers.system import System
+from dolfinx_gofd.support.assembly import assign
 from dolfinx_gofd.support.linalg import create_vector, on_vectors
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Scratch
@@ -72,10 +73,17 @@ class Newton(Method):
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._warning_is_due = True
 
-    def _find(self, start: np.ndarray) -> np.ndarray:
+    def _find(self) -> np.ndarray:
+        guess, saved = self._guess(), self.u.x.array.copy()
+        try:
+            return self._search(guess)
+        finally:
+            assign(self.u, saved)
+
+    def _search(self, guess: np.ndarray) -> np.ndarray:
         snes, krylov, equation = self.solver, self.system.krylov, self.equation
         self._limits, self._nullspace, self._last = self._find_limits(), None, None
-        first = self._residual(guess := self._clip(self._guess(start)))
+        first = self._residual(guess := self._clip(guess))
         self.system.update(equation.jacobian())
         # Where a nonlinear term's derivative vanishes, the next step may be regular again.
         if equation.is_linear and not self._limits:
@@ -191,11 +199,12 @@ class Newton(Method):
     def _sizes(self, x: np.ndarray) -> np.ndarray:
         """The size of the whole solution, given values included, in the units of the unknowns."""
         equation = self.equation
-        return abs(x) + abs(equation.given) + abs(equation.rest) / equation.unknown.trial_scale
+        return abs(x) + abs(equation.given) + abs(equation.rest) / equation.unknown.layer.scale
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
         equation = self.equation
         equation.set(equation.constraints.fill(x, equation.given))
+        assign(self.u, equation.unknown.layer.state.values)  # For the user's monitors.
         # SNES starts where the caller has just evaluated, and the caller goes on where SNES ends.
         if not self._last or equation.components.anywhere(x != self._last[0]):
             self._last = x.copy(), equation.constraints.fill(equation.residual(), x)

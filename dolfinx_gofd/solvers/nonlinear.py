@@ -6,11 +6,13 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.destination import standing_for
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
 from dolfinx_gofd.schemes.exterior import ExteriorValue
 from dolfinx_gofd.solvers.front_end import FrontEnd
 from dolfinx_gofd.solvers.newton import Newton
+from dolfinx_gofd.support.assembly import create_function
 from dolfinx_gofd.support.expressions import require_form
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.spaces import require_solution
@@ -64,6 +66,15 @@ class NonlinearProblem(FrontEnd):
             "exterior_reach": exterior_reach,
             "exterior_far_value": exterior_far_value,
         }
-        term = coefficient * op(u, F.arguments()[0], exterior=exterior, **data)
+        unknown = create_function(u.function_space)
+        form = coefficient * op(u, F.arguments()[0], exterior=exterior, **data) + F
+        mapping = standing_for(u, unknown)
         options = ScopedOptions(petsc_options_prefix, petsc_options)
-        self._method = self._own(Newton(Equation(term + F, u, J=J), u, options, preconditioner))
+        self._method = self._own(
+            Newton(
+                Equation(form.substitute(mapping), unknown, J=J and ufl.replace(J, mapping)),
+                u,
+                options,
+                preconditioner,
+            )
+        )

@@ -14,6 +14,7 @@ from dolfinx_gofd.equations.jacobian import Properties
 from dolfinx_gofd.forms import FractionalForm, with_arguments
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
 from dolfinx_gofd.schemes.scheme import Assembler
+from dolfinx_gofd.solution.quadrature import substitute
 from dolfinx_gofd.solvers.system import System
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.assembly import compile_form, create_assembler, create_function
@@ -54,10 +55,12 @@ class Pencil(Owner):
         if mass.terms or mass.local is None:
             raise ValueError("m must be a positive definite UFL form, without fractional terms.")
         F = FractionalForm((op(u, v) + extra).terms).substitute({u: w})
-        self._equation = equation = self._own(Equation(F, w, has_forms=True))
+        self._equation = equation = self._own(
+            Equation(F, w, has_forms=True, further=(mass.local, extra.local))
+        )
         self.components, self.unknown = equation.components, equation.unknown
-        self._mass, self._local = self._split("m", mass.local), self._split("a", extra.local)
-        self.assemble_nodal_mass = self._compile(mass.local)
+        self._forms = mass.local, extra.local
+        self._layers: dict | None = None
         self._system = self._own(System(equation, preconditioner, options))
 
         self._free = free = equation.constraints.free
@@ -80,6 +83,13 @@ class Pencil(Owner):
     def update(self) -> None:
         """Assemble for the current values in the forms."""
         self._equation.prepare()
+        if self._layers is not (layers := self._equation.coefficients.layers):
+            self._mass, self._local = map(self._split, "ma", self._forms)
+            m = self._forms[0]
+            self.assemble_nodal_mass = self._compile(
+                substitute(m, self._equation.coefficients.expressions(m))
+            )
+            self._layers = layers
         jacobian, free, comm = self._equation.jacobian(), self._free, self.components.comm
         with Scratch() as scratch:
             (M, rest), (potential, local) = (
@@ -131,7 +141,7 @@ class Pencil(Owner):
         vectors = np.zeros((len(reduced), len(self._free)), PETSc.ScalarType)
         vectors[:, self._free] = self._scale * reduced
         for vector in vectors:
-            nodal = vector * self.unknown.trial_scale
+            nodal = vector * self.unknown.layer.scale
             peaks = self.components.comm.allreduce(nodal[np.argsort(abs(nodal))[-1:]].tolist())
             peak = max(peaks, key=abs)
             vector *= abs(peak) / peak
@@ -147,11 +157,15 @@ class Pencil(Owner):
         self.unknown.roles.require_compatible(name, form, self._equation.constraints.free)
         potential = form if is_zero_order(form) else zero_order_part(form)
         if potential.empty():
-            return [zero, self._compile(self.unknown.substitute(form))]
+            return [zero, self._compile(self._equation.on_unknowns(form))]
         return [
-            self._scheme.create_spectral(potential)
-            or self._compile(self.unknown.substitute(potential)),
-            zero if potential is form else self._compile(self.unknown.substitute(form - potential)),
+            self._scheme.create_spectral(
+                ufl.replace(potential, self._equation.coefficients.expressions(potential))
+            )
+            or self._compile(self._equation.on_unknowns(potential)),
+            zero
+            if potential is form
+            else self._compile(self._equation.on_unknowns(form - potential)),
         ]
 
     def _compile(self, form: ufl.Form) -> Assembler:

@@ -9,9 +9,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.destination import standing_for
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.forms import FractionalForm, as_form, with_arguments
 from dolfinx_gofd.operator import FractionalLaplacian
+from dolfinx_gofd.schemes.layer import layer_of, refresh
+from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.solvers.adjoint import Adjoint, Control
 from dolfinx_gofd.solvers.bounds import Bound, Bounds
 from dolfinx_gofd.solvers.front_end import FrontEnd
@@ -61,18 +64,20 @@ class Problem(FrontEnd):
         super().__init__()
         if not isinstance(u, fem.Function):
             raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
-        W, form, unknown = u.function_space, as_form("F", F), u
+        W, form = u.function_space, as_form("F", F)
         require_solution(W, u)
+        unknown = create_function(W)
         if trials := [argument for argument in form.arguments() if argument.number() == 1]:
             if not same_space(trials[0].ufl_function_space(), W):
                 raise ValueError("The trial function of F must come from the space of u.")
-            # A Function of its own, since u may then stand in F as data.
-            unknown = create_function(W)
+            require_no_views("F", [], u)
             form = form.substitute({trials[0]: unknown})
+        else:
+            require_no_views("F", form.pieces(), u)
+            form = form.substitute(standing_for(u, unknown))
         if not form.arguments():
             raise ValueError("F has no test function. Multiply each of its terms by one.")
         form = with_arguments("F", form, [ufl.TestFunction(W)])
-        require_no_views("F", form.pieces(), unknown)
 
         options = ScopedOptions(petsc_options_prefix, petsc_options)
         equation = Equation(
@@ -90,7 +95,11 @@ class Problem(FrontEnd):
 
     @override
     def solve(self) -> fem.Function:
-        watcher = Watcher(self._data, self.u.function_space.mesh.comm)
+        refresh(msh := self.u.function_space.mesh)
+        factors = [
+            layer.parts[1] for x in self._data if isinstance(x, Solution) and (layer := layer_of(x))
+        ]
+        watcher = Watcher([*self._data, *factors], msh.comm)
         watcher.remember()
         u, self._solved_with = super().solve(), watcher
         return u

@@ -68,6 +68,13 @@ def require_no_views(name: str, pieces: Iterable, u: fem.Function) -> None:
         )
 
 
+def without_views[T: (ufl.Form, ufl.core.expr.Expr)](item: T) -> T:
+    """A form or expression with the entries of a Solution in place of each ``sub`` of it."""
+    functions = ufl.algorithms.extract_coefficients(item)
+    views = {f: f.stands_for for f in functions if hasattr(f, "stands_for")}
+    return ufl.replace(item, views) if views else item
+
+
 def is_empty(form: object) -> bool:
     """Whether ``form`` is a UFL form that has simplified to nothing."""
     return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())

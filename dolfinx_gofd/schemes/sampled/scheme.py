@@ -193,7 +193,7 @@ class SampledScheme(OverlayScheme):
         return self.transfer.assemble()
 
     @override
-    def image(self, values: np.ndarray, lift: Lift) -> np.ndarray:
+    def image(self, values: np.ndarray, layer: np.ndarray, lift: Lift) -> np.ndarray:
         unseen = self.column_sums == 0
         image = self.convolve(self.transfer.to_grid(values - lift.values))
         image = (image + lift.on_grid) * (self.scale / self.point_volume)

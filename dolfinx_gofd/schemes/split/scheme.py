@@ -96,20 +96,17 @@ class SplitScheme(OverlayScheme):
             depths = compute_depths(fine, self.tree, LAYER_DEPTH * length + 2 * largest)
         self.fixed = self.boundary = dofs.on_boundary[: dofs.owned] & (not kernel.regional)
         # The grid cannot tell the few jumps that barely bridge a gap from none.
-        self.parts, rho = (
-            find_parts(dofs, kernel.horizon - length) if kernel.regional else None,
-            None,
-        )
-        if weighted:
-            rho = self._solve_torsion(fine)
-            self.weight = Weight(dofs, fine, rho, kernel.s)
+        self.parts = find_parts(dofs, kernel.horizon - length) if kernel.regional else None
+        rho = self._solve_torsion(fine) if weighted else None
+        self.profile = Profile(fine, depths, rho, kernel.profile)
+        if rho is not None:
+            self.weight = Weight(dofs, fine, rho, kernel.s, self.profile.weighted)
             self.fixed = self.weight.typical == 0
         if not dofs.anywhere(~self.fixed):
             raise ValueError(
                 "All dofs lie on the boundary, so there are no unknowns. Refine the mesh, raise "
                 'the degree, or use scheme="corrected".'
             )
-        self.profile = Profile(fine, depths, rho, kernel.profile)
         self._spreading = self._spread(self.profile)
         self._take_kernel()
         log(
@@ -179,7 +176,9 @@ class SplitScheme(OverlayScheme):
         return S
 
     @override
-    def image(self, values: np.ndarray, lift: Lift, product: Map | None = None) -> np.ndarray:
+    def image(
+        self, values: np.ndarray, layer: np.ndarray, lift: Lift, product: Map | None = None
+    ) -> np.ndarray:
         dofs, unknowns = self.dofs, values - lift.values
         size = max(dofs.largest(values), dofs.largest(lift.values))
         if dofs.largest(unknowns[self.boundary]) > 1e-3 * size:
@@ -188,7 +187,7 @@ class SplitScheme(OverlayScheme):
                 'cannot differentiate across a jump. Pass exterior=, or use scheme="linear".'
             )
         if self.weight:
-            unknowns = self.weight.find_factor(values, lift.values)
+            unknowns = self.weight.find_factor(unknowns, layer)
         return self._projection.solve(
             (product or self.product)(~self.fixed * unknowns) + lift.action
         )

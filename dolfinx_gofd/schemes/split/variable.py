@@ -112,8 +112,8 @@ class VariableScheme(OverlayScheme):
         raise ValueError("An operator of variable order has no single Toeplitz matrix.")
 
     @override
-    def image(self, values: np.ndarray, lift: Lift) -> np.ndarray:
-        return self._first.image(values, lift, self.product)
+    def image(self, values: np.ndarray, layer: np.ndarray, lift: Lift) -> np.ndarray:
+        return self._first.image(values, layer, lift, self.product)
 
     @override
     def create_source(self, f: Source, beside_form: bool) -> Load | None:

@@ -10,6 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficient
 
 from dolfinx_gofd.geometry.rules import create_graded_rule
 from dolfinx_gofd.schemes.weight import Root
+from dolfinx_gofd.support.structure import flatten, to_entries
 
 # By dimension and then degree: the least number of points along an axis of a cell at the boundary.
 _LEAST_COUNT = {1: (16, 16, 20), 2: (8, 8, 10), 3: (4, 6, 8)}
@@ -35,6 +36,8 @@ def substitute(form: ufl.Form, mapping: Mapping) -> ufl.Form:
     domains: list[tuple[int, np.ndarray]] = []
     result = []
     for integral, integrand in integrals:
+        if integral.integral_type() == "exterior_facet":
+            require_finite_on_boundary(integrand)
         if integral.integral_type() != "cell":
             result.append(integral.reconstruct(integrand))
             continue
@@ -48,6 +51,21 @@ def substitute(form: ufl.Form, mapping: Mapping) -> ufl.Form:
             result.append(integral.reconstruct(integrand, metadata=metadata, **place))
             domains.append((len(domains), chosen))
     return ufl.Form(result)
+
+
+def require_finite_on_boundary(value: ufl.core.expr.Expr) -> None:
+    """Raise if an expression holds the derivative of a weight."""
+    if any(_has_slope_of_weight(flatten(entry)) for entry in to_entries(value)):
+        raise ValueError(
+            'Under scheme="corrected" a solution rises like dist^s, so its derivative on the '
+            "boundary is infinite. For that of its interpolant, copy its values to a Function of "
+            "V.clone()."
+        )
+
+
+def _has_slope_of_weight(integrand: ufl.core.expr.Expr) -> bool:
+    gradients = extract_type(integrand, ufl.classes.Grad)
+    return any(isinstance(gradient.ufl_operands[0], Root) for gradient in gradients)
 
 
 def _cells_of(subdomain: int | str | tuple, tags: Any, count: int) -> np.ndarray:
@@ -76,8 +94,7 @@ def _choose_rules(
 
     count = max(_LEAST_COUNT[msh.topology.dim][min(space_degree, 3) - 1], degree // 2 + 3)
     power = -0.5
-    gradients = extract_type(ufl.algorithms.expand_derivatives(integrand), ufl.classes.Grad)
-    if any(isinstance(g.ufl_operands[0], Root) for g in gradients):
+    if _has_slope_of_weight(ufl.algorithms.expand_derivatives(integrand)):
         count, power = count * 3 // 2, min(root.power for root in roots) - 1
     points, weights = create_graded_rule(msh.basix_cell(), count, power)
     rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}

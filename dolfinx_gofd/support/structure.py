@@ -8,6 +8,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import apply_algebra_lowering, apply_derivatives
 
+from dolfinx_gofd.support.values import is_scalar
+
 
 class Use(NamedTuple):
     """An entry of the flattened value of a terminal, differentiated ``order`` times."""
@@ -53,6 +55,26 @@ def find_products(expression: ufl.core.expr.Expr) -> set[frozenset[Use]]:
     if isinstance(expression, ufl.classes.Product) and len(parts) == 2:
         return {left | right for left, right in itertools.product(*parts)}
     return set().union(*parts)
+
+
+def as_sum(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, ufl.core.expr.Expr]:
+    """A flat expression's terms, each with its factor of numbers and Constants.
+
+    What holds nothing else counts as a multiple of the term 1.
+    """
+    if is_scalar(expression):
+        return {ufl.as_ufl(1): expression}
+    if isinstance(expression, ufl.classes.Sum):
+        left, right = map(as_sum, expression.ufl_operands)
+        return {term: left.get(term, 0) + right.get(term, 0) for term in left | right}
+    if isinstance(expression, ufl.classes.Product):
+        other, factor = sorted(expression.ufl_operands, key=is_scalar)
+        if is_scalar(factor):
+            return {term: factor * x for term, x in as_sum(other).items()}
+    if isinstance(expression, ufl.classes.Division) and is_scalar(expression.ufl_operands[1]):
+        numerator, divisor = expression.ufl_operands
+        return {term: x / divisor for term, x in as_sum(numerator).items()}
+    return {expression: ufl.as_ufl(1)}
 
 
 def switches_on(

@@ -1,0 +1,1 @@
+"""Functions that carry a boundary layer."""
