@@ -5,8 +5,9 @@
 with Caputo's derivative of order α = 1/2. An eigenfunction with the eigenvalue λ decays like the
 Mittag-Leffler function E_α(-λ t^α), which for this α is exp(λ² t) erfc(λ √t).
 
-The L1 scheme takes u as linear in time between the steps. Then ∂_t^α u is a weighted sum of all
-earlier increments. The steps are graded, since u starts like 1 - c t^α.
+The L1 scheme takes u as linear in time between the steps. The equation's mean over a step is then a
+weighted sum of all increments so far, and of second order. The steps are graded, since u starts
+like 1 - c t^α.
 
 To run it in another folder, copy report.py and shapes.py along.
 """
@@ -29,16 +30,18 @@ def main(h: float = 0.05, steps: int = 80, end: float = 4.0) -> float:
     """Return the greatest error in the norm of u, relative to its initial value."""
     V, axes = p1(ball(2, h)), panels(1, 2)
     op = gofd.FractionalLaplacian(V, 0.5, scheme="corrected")
-    u, past, v = gofd.Solution(V, op), gofd.Solution(V, op), ufl.TestFunction(V)
+    (u, un, past), v = (gofd.Solution(V, op) for _ in range(3)), ufl.TestFunction(V)
     u.assign(gofd.EigenProblem(op, 1).solve()[1][0])
     u.assign(u / gofd.l2_error(u, 0))
     weight = fem.Constant(V.mesh, default_scalar_type(1))
-    problem = gofd.Problem(weight * ufl.inner(u - past, v) * ufl.dx + op(u, v), u)
+    problem = gofd.Problem(weight * ufl.inner(u - past, v) * ufl.dx + op((u + un) / 2, v), u)
 
-    times, states, norms = end * np.linspace(0, 1, steps + 1) ** 3, [u.copy()], [1.0]
+    times, states, norms = end * np.linspace(0, 1, steps + 1) ** 4, [u.copy()], [1.0]
     for n in range(1, steps + 1):
-        spans = -np.diff((times[n] - times[: n + 1]) ** (1 - ALPHA))
-        weights = spans / np.diff(times[: n + 1]) / special.gamma(2 - ALPHA)
+        lags = np.maximum(times[n - 1 : n + 1, None] - times[: n + 1], 0)
+        spans = -np.diff(np.diff(lags ** (2 - ALPHA), axis=0)[0]) / special.gamma(3 - ALPHA)
+        weights = spans / np.diff(times[: n + 1]) / (times[n] - times[n - 1])
+        un.assign(u)
         weight.value = weights[-1]
         shares = np.diff(weights, prepend=0) / weights[-1]
         past.assign(

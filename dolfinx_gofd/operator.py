@@ -17,7 +17,8 @@ from dolfinx_gofd.lattice.grid import Grid, slab_points
 from dolfinx_gofd.schemes.choice import Order, Settings, create_scheme
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.exterior import Exterior, ExteriorData, ExteriorValue, split_exterior
-from dolfinx_gofd.schemes.layer import layer_of, refresh
+from dolfinx_gofd.schemes.following import refresh
+from dolfinx_gofd.schemes.layer import layer_of
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.support.arguments import require_choice
 from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
@@ -216,7 +217,7 @@ class FractionalLaplacian(Owner):
             ExteriorData(exterior, exterior_reach, exterior_far_value), u.ufl_shape
         )
         refresh(space.mesh)
-        factor = layer.factor if (layer := layer_of(u)) else 0 * values
+        factor = layer.state.factor if (layer := layer_of(u)) else 0 * values
         for rows, g in zip(self._rows, data, strict=True):
             values[rows] = scheme.image(values[rows], factor[rows], Exterior(scheme, g).lift())
         result = create_function(space, "fractional_laplacian")

@@ -125,8 +125,8 @@ def test_inverse(demo):
 
 
 def test_caputo(demo):
-    coarse, fine = (demo("caputo", h=0.1, steps=steps) for steps in (40, 80))
-    assert np.log2(coarse / fine) > 1.25 and coarse < 3e-3
+    coarse, fine = (demo("caputo", h=0.1, steps=steps) for steps in (20, 40))
+    assert np.log2(coarse / fine) > 1.5 and fine < 3e-3
 
 
 def test_cahn_hilliard(demo):

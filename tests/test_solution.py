@@ -87,6 +87,8 @@ def test_assign_is_exact_for_combinations_and_projects_the_rest(op):
     for value in (lambda x: 5 + x[0] * (1 + root(x)), 5 + x * (1 + u), x * w - x + 5):
         z.assign(value)
         assert gofd.l2_error(z, lambda x: 5 + x[0] * (1 + root(x))) < 1e-5
+    z.assign(sum(u * (k / 400 / 199.5) for k in range(400)))
+    assert gofd.max_error(z, u) < 1e-12
     z.assign(u**2)
     assert abs(total((z - u**2) * u)) < 1e-7 < gofd.l2_error(z, u**2) < 2e-3
 
@@ -213,6 +215,14 @@ def test_a_plain_function_that_rises_like_a_solution_gets_one_warning(op, exteri
     # From then on the problem is linear in it.
     shaped.x.array[:] += 1
     assert gofd.max_error(solved(op, shaped, exterior=exterior) - u, solved(op)) < 1e-7
+
+
+def test_data_that_happen_to_equal_a_solution_without_a_layer_stay_plain(op):
+    one, c = gofd.Solution(op.V, op), function(op.V, lambda x: 1 + 0 * x[0])
+    one.assign(1)
+    solved(op, c.dx(0) ** 2)
+    c.interpolate(lambda x: 1 + x[0] ** 2)
+    assert total(solved(op, c.dx(0) ** 2)) == pytest.approx(np.pi / 2, rel=1e-5)
 
 
 def test_a_solved_function_never_expires_and_its_clone_is_itself(op):

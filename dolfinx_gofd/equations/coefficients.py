@@ -9,7 +9,8 @@ from dolfinx import fem, mesh
 from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.operator import scheme_of
-from dolfinx_gofd.schemes.layer import Layer, State, layer_of, own_layer, refresh, replace_layer
+from dolfinx_gofd.schemes.following import refresh
+from dolfinx_gofd.schemes.layer import Layer, State, layer_of, own_layer, replace_layer
 from dolfinx_gofd.schemes.weight import Literal, Weight, find_weights
 from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.support.parallel import warn

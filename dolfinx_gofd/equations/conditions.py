@@ -129,11 +129,8 @@ class Conditions:
         """
         result, by_bcs = np.zeros(source.owned), by_held * (self.held & ~self.governed)
         for rule in self._leading:
-            weight, rows, is_set = (
-                rule.scheme.weight,
-                rule.rows,
-                (self._open & self.held)[rule.rows],
-            )
+            weight, rows = rule.scheme.weight, rule.rows
+            is_set = (self._open & self.held)[rows]
             if not self._components.anywhere(is_set) and not rule.holds(f):
                 continue
             # Where bcs or bounds hold a weighted dof, the factor makes up for the rest.
@@ -153,10 +150,8 @@ class Conditions:
         array[:] = 1 + np.arange(len(array))
         origins = np.rint(self.read_bcs() - others).astype(int)
         array[:] = saved
-        return (
-            result
-            + source.accumulate(np.bincount(origins, by_bcs, 1 + len(array))[1:])[: source.owned]
-        )
+        totals = np.bincount(origins, by_bcs, 1 + len(array))[1:]
+        return result + source.accumulate(totals)[: source.owned]
 
     def convert_bound(
         self, name: str, bound: np.ndarray, sign: int, given: np.ndarray, rest: np.ndarray
@@ -192,21 +187,16 @@ class Conditions:
 
     def _invert(self, values: np.ndarray) -> None:
         """Take Newton steps at each dof, in ``values``, until the operands equal their data."""
-        rules, largest = (
-            [rule for rule in self._leading if not rule.is_direct],
-            self._components.largest,
-        )
-        for _ in range(_MOST_STEPS if rules else 0):
-            errors = []
+        rules, largest = [x for x in self._leading if not x.is_direct], self._components.largest
+        tolerance = max(1e-10, 100 * np.finfo(self._unknown.function.dtype).eps)
+        for _ in range(_MOST_STEPS):
+            errors = [0.0]
             for rule in rules:
                 self._unknown.layer.take(State(values, 0 * values))
                 step = rule.step()
                 values[rule.rows] -= np.where(np.isfinite(step), step, 0)
-                errors.append(
-                    largest(step[rule.scheme.boundary])
-                    / max(1e-10, 100 * rule.scheme.cells.rounding)
-                )
-            if max(errors) <= largest(values):
+                errors.append(largest(step[rule.scheme.boundary]))
+            if max(errors) <= tolerance * largest(values):
                 return
 
     def _check(self, values: np.ndarray) -> None:
@@ -216,7 +206,7 @@ class Conditions:
             data, boundary = rule.term.lift.values, rule.scheme.boundary
             if not rule.is_explicit:
                 misfit = values[rule.rows] - data if rule.is_direct else rule.misfit()
-                if self._differ(misfit, [data, data + misfit], boundary):
+                if self._differ(misfit, [data, data + misfit, values[rule.rows]], boundary):
                     raise ValueError(
                         "No boundary value of the solution makes w in op(w, v) equal its exterior "
                         "data. Those are the values of w, by default zero, and not of the solution."

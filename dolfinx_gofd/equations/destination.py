@@ -4,15 +4,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.unknown import Unknown
-from dolfinx_gofd.schemes.layer import (
-    Layer,
-    State,
-    has_layers,
-    layer_of,
-    own_layer,
-    refresh,
-    replace_layer,
-)
+from dolfinx_gofd.schemes.following import refresh
+from dolfinx_gofd.schemes.layer import Layer, State, layer_of, layers_on, own_layer, replace_layer
 from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.support.assembly import assign
 
@@ -58,7 +51,7 @@ class Destination:
             layer and layer.has(self._unknown.layer.weights)
         ):
             # Even without weights, a copy of this solution must lose the layer that it had.
-            if not has_layers(self.u.function_space.mesh):
+            if layers_on(self.u.function_space.mesh) is None:
                 return assign(self.u, state.values)
             layer = replace_layer(self.u, self.layer or self._create_layer())
         for each in dict.fromkeys(filter(None, (layer, self.layer))):

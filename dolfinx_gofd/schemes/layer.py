@@ -1,4 +1,4 @@
-"""The boundary layer of a Function, and how it follows edits of the nodal values.
+"""The boundary layer of a Function.
 
 With the nodal values φ and the factor q, a Function stands for I φ + (ω q - I(ω q)), where I is
 the nodal interpolant. That is the rest I(φ - ω q) plus ω q.
@@ -9,8 +9,6 @@ import weakref
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
-
-from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -23,8 +21,6 @@ from dolfinx_gofd.support.structure import from_entries, to_entries
 
 type Weights = Sequence[Weight | None]
 
-# New values below this share of the old ones start afresh, or the old layer would swamp them.
-_REPLACED = 0.01
 # For each mesh: its living layers by number, and a counter that all its ranks advance in step.
 _registries: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
@@ -46,6 +42,8 @@ class Layer:
         components: Those components, if they are at hand.
 
     Attributes:
+        function: A weak reference to the Function.
+        age: Layers that have been set later have a lower one.
         state: The values as of the last ``take``.
         follows: Whether the factor follows edits. Until then it is zero.
         is_bound: Whether the weights are fixed, as those of a Solution are.
@@ -56,7 +54,7 @@ class Layer:
     def __init__(
         self, function: fem.Function, weights: Weights, components: Components | None = None
     ) -> None:
-        self._function, self._x = weakref.ref(function), function.x
+        self.function, self._x = weakref.ref(function), function.x
         self.components = components or Components(function.function_space)
         self.weights, self.follows, self.is_bound, self.age = list(weights), False, False, 0
         self.nodal, self.scale = np.zeros(self.components.owned), np.ones(self.components.owned)
@@ -80,12 +78,7 @@ class Layer:
     @property
     def is_own(self) -> bool:
         """Whether it is the one that is attached to its Function. Not collective."""
-        return (function := self._function()) is not None and own_layer(function) is self
-
-    @property
-    def factor(self) -> np.ndarray:
-        """The owned values of q. Not collective."""
-        return self.state.factor.astype(PETSc.ScalarType)
+        return (function := self.function()) is not None and own_layer(function) is self
 
     @cached_property
     def parts(self) -> tuple[Literal, Literal]:
@@ -127,7 +120,7 @@ class Layer:
         self.state = State(state.values.astype(dtype), factor.astype(dtype), state.is_exact)
         self._rest = state.values - self.nodal * factor if rest is None else rest
         self.follows = True
-        if (function := self._function()) is not None:
+        if (function := self.function()) is not None:
             assign(function, state.values)
         if "parts" in vars(self):
             assign(self.parts[0], self._rest)
@@ -136,6 +129,12 @@ class Layer:
             assign(self.probe, self._rest + self.scale * factor)
         if registry := _registries.get(self.components.W.mesh.ufl_domain()):
             self.age = -next(registry[1])
+
+    def note(self, values: np.ndarray) -> None:
+        """Take note of new nodal values, without starting to follow them."""
+        self.state, self._rest = self.state._replace(values=values), values
+        if "parts" in vars(self):
+            assign(self.parts[0], values)
 
     def extrapolate(self, change: np.ndarray) -> np.ndarray:
         """The change of the factor that goes with one of the nodal values. It is linear."""
@@ -159,7 +158,7 @@ class Layer:
         )
         if self not in layers.values():
             layers[next(counter)] = self
-        vars(self._function()).setdefault("_gofd_layer", self)
+        vars(self.function()).setdefault("_gofd_layer", self)
         return self
 
     def edits(self) -> tuple[bool, bool]:
@@ -174,66 +173,6 @@ class Layer:
         function = Literal(self.components.W, name=name, dtype=self._x.array.dtype)
         assign(function, values)
         return function
-
-    def _follow(self, sources: list[tuple["Layer", State]], has_new_factor: bool) -> "Layer":
-        """Catch up with the user's edits. Return the layer that the Function has afterwards."""
-        components, old, function = self.components, self.state, self._function()
-        values = self._x.array[: components.owned].copy()
-        if has_new_factor:
-            self.take(State(values, self.parts[1].x.array[: len(values)]))
-            return self
-        is_free = self.is_own and not self.is_bound
-        weights, factor = list(self.weights), old.factor.copy()
-        new, before = (np.nan_to_num(x, posinf=0, neginf=0) for x in (values, old.values))
-        is_copy, is_exact, change = False, True, new - before
-        for c in range(len(weights)):
-            rows = components.all_rows(c)
-            size = components.largest(new[rows])
-            if not components.anywhere(change[rows]):
-                is_exact &= old.is_exact
-            elif size and (found := self._find_original(c, values, sources, is_free)):
-                weights[c], rows, copied, is_original_exact = found
-                factor[rows], change[rows] = copied, 0
-                is_copy, is_exact = True, is_exact and is_original_exact
-            else:
-                is_exact = False
-                if size < _REPLACED * components.largest(before[rows]):
-                    factor[rows], change[rows] = 0, new[rows]
-        layer = self
-        if is_free and is_copy and not self.has(weights):
-            layer = replace_layer(function, Layer(function, weights, components))
-        if self.follows or is_copy:
-            layer.take(State(values, factor + layer.extrapolate(change), is_exact))
-        else:
-            self.state, self._rest = State(values, factor, is_exact=False), values
-            if "parts" in vars(self):
-                assign(self.parts[0], values)
-        return layer
-
-    def _find_original(
-        self, c: int, values: np.ndarray, sources: list[tuple["Layer", State]], is_free: bool
-    ) -> tuple[Weight | None, np.ndarray, np.ndarray, bool] | None:
-        """The weight, the rows and the factor of the solution of which a component is a copy."""
-        mine = self.components
-        found: list[tuple[Weight | None, np.ndarray, np.ndarray, bool] | None] = []
-        for layer, state in sources:
-            W = layer.components.W
-            is_clone = W is not mine.W and np.may_share_memory(W.dofmap.list, mine.W.dofmap.list)
-            is_eligible = self.is_bound or (not is_clone and (self.follows or state.is_exact))
-            for other, weight in enumerate(layer.weights):
-                found.append(None)
-                either = weight or self.weights[c]
-                if not either or not (is_free or not weight or weight.matches(self.weights[c])):
-                    continue
-                if mine.is_in(c, either.dofs) and layer.components.is_in(other, either.dofs):
-                    rows, theirs = (
-                        mine.rows(c, either.dofs),
-                        layer.components.rows(other, either.dofs),
-                    )
-                    if is_eligible and np.array_equal(values[rows], state.values[theirs]):
-                        found[-1] = weight, rows, state.factor[theirs], state.is_exact
-        agreed = np.all(mine.comm.allgather([x is not None for x in found]), axis=0)
-        return next(itertools.compress(found, agreed), None)
 
 
 def own_layer(function: fem.Function) -> Layer | None:
@@ -253,32 +192,7 @@ def replace_layer(function: fem.Function, layer: Layer) -> Layer:
     return layer.register()
 
 
-def has_layers(msh: mesh.Mesh) -> bool:
-    """Whether a Function on the mesh has ever had a layer. Not collective."""
-    return msh.ufl_domain() in _registries
-
-
-def refresh(msh: mesh.Mesh) -> None:
-    """Let every layer on a mesh catch up with the user's edits. Collective.
-
-    All do so together, so that a copy finds its original however both have changed since.
-    """
-    if not has_layers(msh):
-        return
-    layers = {
-        n: x for n, x in _registries[msh.ufl_domain()][0].items() if x._function() is not None
-    }
-    functions = [layer._function() for layer in layers.values()]  # noqa: F841 (kept alive)
-    reports = msh.comm.allgather({number: layer.edits() for number, layer in layers.items()})
-    # A layer in a cycle of references may have been collected on some ranks only.
-    numbers = sorted(set(layers).intersection(*reports), key=lambda n: (layers[n].age, n))
-    sources = [
-        (layers[n], layers[n].state) for n in numbers if layers[n].follows and layers[n].is_own
-    ]
-    edits = {n: np.any([report[n] for report in reports], axis=0) for n in numbers}
-    for number in sorted(numbers, key=lambda n: not edits[n][1]):
-        if edits[number].any():
-            others = [source for source in sources if source[0] is not layers[number]]
-            others.sort(key=lambda source: not source[1].is_exact)
-            layer = layers[number]._follow(others, has_new_factor=edits[number][1])
-            sources += [(layer, layer.state)] * (layer.follows and layer.is_own)
+def layers_on(msh: mesh.Mesh) -> dict[int, Layer] | None:
+    """The registered layers that live, by number; or None if there never was one."""
+    registry = _registries.get(msh.ufl_domain())
+    return registry and dict(registry[0])

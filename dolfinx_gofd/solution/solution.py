@@ -11,7 +11,8 @@ from dolfinx import fem
 
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
-from dolfinx_gofd.schemes.layer import Layer, State, Weights, layer_of, refresh
+from dolfinx_gofd.schemes.following import refresh
+from dolfinx_gofd.schemes.layer import Layer, State, Weights, layer_of
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.solution.transfer import carry, combine, project
 from dolfinx_gofd.support.assembly import Field, mesh_of, scalar_type

@@ -1,5 +1,6 @@
 """The ways in which a Solution gets a new value: combination, projection and interpolation."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -11,7 +12,8 @@ from dolfinx import fem
 
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.schemes.constraints import Constraints
-from dolfinx_gofd.schemes.layer import Layer, State, own_layer, refresh
+from dolfinx_gofd.schemes.following import refresh
+from dolfinx_gofd.schemes.layer import Layer, State, own_layer
 from dolfinx_gofd.schemes.source import integrate_source
 from dolfinx_gofd.schemes.weight import Weight
 from dolfinx_gofd.solution.quadrature import require_finite_on_boundary, substitute
@@ -40,7 +42,8 @@ def combine(layer: Layer, entries: Entries) -> State | None:
     if len(entries) != len(components.spaces) or any(map(is_callback, entries)):
         return None
     for c, (entry, space) in enumerate(zip(entries, components.spaces, strict=True)):
-        for term, scalar in as_sum(flatten(entry)).items():
+        addends = (as_sum(flatten(scalar * term)).items() for term, scalar in as_sum(entry).items())
+        for term, scalar in itertools.chain(*addends):
             number, use = scalar_value(components.comm, "A factor", scalar), as_use(term)
             if term == 1 and layer.weights[c]:
                 values[components.all_rows(c)] += number

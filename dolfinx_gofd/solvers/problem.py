@@ -13,7 +13,8 @@ from dolfinx_gofd.equations.destination import standing_for
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.forms import FractionalForm, as_form, with_arguments
 from dolfinx_gofd.operator import FractionalLaplacian
-from dolfinx_gofd.schemes.layer import layer_of, refresh
+from dolfinx_gofd.schemes.following import refresh
+from dolfinx_gofd.schemes.layer import layer_of
 from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.solvers.adjoint import Adjoint, Control
 from dolfinx_gofd.solvers.bounds import Bound, Bounds

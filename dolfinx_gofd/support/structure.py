@@ -58,15 +58,22 @@ def find_products(expression: ufl.core.expr.Expr) -> set[frozenset[Use]]:
 
 
 def as_sum(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, ufl.core.expr.Expr]:
-    """A flat expression's terms, each with its factor of numbers and Constants.
+    """A scalar expression's terms, each with its factor of numbers and Constants.
 
     What holds nothing else counts as a multiple of the term 1.
     """
+    if isinstance(expression, ufl.classes.Sum):
+        terms: dict = {}
+        pending = [expression]  # A sum over a long history is too deep for recursion.
+        while pending:
+            if isinstance(part := pending.pop(), ufl.classes.Sum):
+                pending += part.ufl_operands
+                continue
+            for term, factor in as_sum(part).items():
+                terms[term] = terms.get(term, 0) + factor
+        return terms
     if is_scalar(expression):
         return {ufl.as_ufl(1): expression}
-    if isinstance(expression, ufl.classes.Sum):
-        left, right = map(as_sum, expression.ufl_operands)
-        return {term: left.get(term, 0) + right.get(term, 0) for term in left | right}
     if isinstance(expression, ufl.classes.Product):
         other, factor = sorted(expression.ufl_operands, key=is_scalar)
         if is_scalar(factor):
