@@ -141,6 +141,19 @@ def test_systems_match_operators_and_components():
         gofd.Solution(W, last)
 
 
+def test_a_vector_solution_and_its_parts():
+    W = fem.functionspace(meshes.ball(1, 0.2), ("Lagrange", 2, (2,)))
+    u, x = solved(corrected(W), ufl.as_vector([1, 2])), np.array([[0.99], [0.1]])
+    np.testing.assert_allclose(evaluate(u, x), np.outer(root(x.T), [1, 2]), atol=1e-5)
+    u.assign(ufl.as_vector([u[1], 3 * u[0]]))
+    finer = gofd.Solution(lagrange(meshes.ball(1, 0.01), 1))
+    finer.interpolate(u.sub(1))
+    assert gofd.l2_error(u.sub(1).collapse() / 3, root) < 1e-5
+    np.testing.assert_allclose(
+        all_values(finer), 3 * root(support.all_points(finer.function_space).T), atol=2e-5
+    )
+
+
 @pytest.mark.parametrize("dim", [1, 2])
 def test_it_moves_to_a_refined_mesh_with_its_layer(dim):
     coarse, fine = (lagrange(meshes.box(dim, n), 2) for n in (4, 8))

@@ -89,6 +89,7 @@ class Equation(Owner):
         self._J = None if J is None or is_empty(J) else J
         if self._J is not None:
             unknown.roles.require_compatible(name, self._J, self.constraints.free)
+        self._is_zero_order = self._J is None or is_zero_order(self._J)
         self._sides: list[Sides] = []
         self._layers: dict | None = None
         self._layers_of_J: list | None = None
@@ -177,7 +178,7 @@ class Equation(Owner):
 
     def advise(self) -> None:
         """Let the schemes speak of their accuracy, if a better one could take this equation."""
-        if (self._J is None or is_zero_order(self._J)) and not self.components.anywhere(self.given):
+        if self._is_zero_order and not self.components.anywhere(self.given):
             for term in self.terms:
                 term.scheme.advise()
 

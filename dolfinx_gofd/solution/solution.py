@@ -71,26 +71,8 @@ class Solution(fem.Function):
         A linear combination of Solutions is exact. Anything else is projected in L2 onto the
         weighted basis, with its boundary values; a component without a weight interpolates it.
         """
-        msh, shape = self.function_space.mesh, self.ufl_shape
-        refresh(msh)
-        entries = split_value(value, shape)
-        if not all(
-            is_callback(x) or is_scalar(x) or isinstance(x, ufl.core.expr.Expr) for x in entries
-        ):
-            raise TypeError(
-                f"The value must be a number, UFL or a callable, not {type(value).__name__}."
-            )
-        entries = [
-            x
-            if is_callback(x)
-            else ufl.as_ufl(x.item() if isinstance(x, np.ndarray | np.generic) else x)
-            for x in entries
-        ]
-        for entry in (entry for entry in entries if not is_callback(entry)):
-            if entry.ufl_shape or entry.ufl_free_indices or ufl.algorithms.extract_arguments(entry):
-                raise ValueError(f"The value must have the shape {shape}, and no test function.")
-            require_on_mesh("The value", entry, msh)
-        entries = [x if is_callback(x) else without_views(x) for x in entries]
+        refresh(msh := self.function_space.mesh)
+        entries = [_checked(entry, self) for entry in split_value(value, self.ufl_shape)]
         if (state := combine(self._layer, entries)) is None:
             state = project(self._layer, [x if is_callback(x) else expand(x) for x in entries])
         require_finite(msh.comm, "The value", np.append(state.values, state.factor))
@@ -100,8 +82,7 @@ class Solution(fem.Function):
     def copy(self) -> "Solution":
         """A new Solution with the same values and layer."""
         refresh(self.function_space.mesh)
-        other = ufl.Coefficient.__new__(Solution, self.function_space)
-        other._set_up(self._layer.components, self._layer.weights, self.name)
+        other = _create(self._layer.components, self._layer.weights, self.name)
         other._layer.take(self._layer.state)
         return other
 
@@ -129,9 +110,8 @@ class Solution(fem.Function):
             if weight:
                 root = abs(weight.root.eval(x, cells, None, *args, **kw))
                 # A power of its rounding would be far from zero.
-                root *= root > 10 * np.finfo(root.dtype).eps * abs(weight.root.x.array).max(
-                    initial=0
-                )
+                largest = abs(weight.root.x.array).max(initial=0)
+                root *= root > 10 * np.finfo(root.dtype).eps * largest
                 rest += root**weight.s * factor
             columns.append(rest)
         return _deliver(np.concatenate(columns, axis=-1), u)
@@ -146,14 +126,10 @@ class Solution(fem.Function):
         """Interpolate as DOLFINx does. A Solution, even on another mesh, brings its layer."""
         msh, layer = self.function_space.mesh, self._layer
         refresh(msh)
-        if (
-            isinstance(u0, _View)
-            and cells0 is None
-            and u0.ufl_element() == self.ufl_element()
-            and u0.function_space.mesh is msh
-        ):
-            return self.assign(u0)
-        if isinstance(u0, fem.Function) and cells0 is None and _needs_carrying(self, u0):
+        if isinstance(u0, fem.Function) and len(u0.function_space.component()):
+            u0 = u0.collapse()
+        is_foreign = isinstance(u0, fem.Function) and u0.function_space.mesh is not msh
+        if (is_foreign or isinstance(u0, Solution)) and cells0 is None:
             return layer.take(carry(layer, u0))
         if isinstance(u0, Solution) and any(u0._layer.weights):
             u0 = fem.Expression(u0.expression, self.function_space.element.interpolation_points)
@@ -193,6 +169,16 @@ class _View(fem.Function):
     def sub(self, i: int) -> fem.Function:
         return _View(self._whole, super().sub(i), self._entries.start + _offset(self, i))
 
+    @override
+    def collapse(self) -> Solution:
+        layer = self._whole._layer
+        weights = [
+            layer.weights[c] for c in dict.fromkeys(layer.components.of_values[self._entries])
+        ]
+        part = _create(Components(self.function_space.collapse()[0]), weights, self.name)
+        part.assign(self.stands_for)
+        return part
+
 
 def _offset(u: fem.Function, i: int) -> int:
     return sum(math.prod(u.function_space.sub(k).value_shape) for k in range(i))
@@ -214,8 +200,25 @@ def expand(field: Field) -> Field:
     return ufl.replace(field, mapping) if mapping else field
 
 
-def _needs_carrying(u: Solution, source: fem.Function) -> bool:
-    return isinstance(source, Solution) or source.function_space.mesh is not u.function_space.mesh
+def _create(components: Components, weights: Weights, name: str) -> Solution:
+    u = ufl.Coefficient.__new__(Solution, components.W)
+    u._set_up(components, weights, name)
+    return u
+
+
+def _checked(entry: Any, u: Solution) -> Any:
+    """An entry of a value for ``u``, as UFL or a callable."""
+    if is_callback(entry):
+        return entry
+    if not is_scalar(entry) and not isinstance(entry, ufl.core.expr.Expr):
+        raise TypeError(
+            f"The value must be a number, UFL or a callable, not {type(entry).__name__}."
+        )
+    entry = ufl.as_ufl(entry.item() if isinstance(entry, np.ndarray | np.generic) else entry)
+    if entry.ufl_shape or entry.ufl_free_indices or ufl.algorithms.extract_arguments(entry):
+        raise ValueError(f"The value must have the shape {u.ufl_shape}, and no test function.")
+    require_on_mesh("The value", entry, u.function_space.mesh)
+    return without_views(entry)
 
 
 def _find_weights(components: Components, operators: Sequence[FractionalLaplacian]) -> Weights:
