@@ -59,6 +59,7 @@ def test_other_operands_are_not_taken_for_means(op):
         (u + a - b, None, -1),
         (u + a, None, -2),
         (half * u + other * a, None, -2),
+        (2 * u - function(op.V.clone(), lambda x: 1 + 0 * x[0]), None, 0.5),
     ]:
         problem = gofd.Problem(op(w, v, exterior=data), u)
         for _ in range(2):
@@ -98,6 +99,7 @@ def test_components_that_share_an_operand(op):
         problem.solve()
         assert gofd.max_error(a, 2.0) < 1e-6 and gofd.max_error(b, 4.0) < 1e-6
 
+    a, b = ufl.split(u := fem.Function(W))
     F = op(a + b, p, exterior=4) + inner(b.dx(0), q.dx(0)) * dx
     with pytest.raises(ValueError, match=r"component 1.*bcs"):
         gofd.Problem(F + inner(b - 1, q) * dx, u).solve()

@@ -148,7 +148,8 @@ def test_a_vector_solution_and_its_parts():
     u.assign(ufl.as_vector([u[1], 3 * u[0]]))
     finer = gofd.Solution(lagrange(meshes.ball(1, 0.01), 1))
     finer.interpolate(u.sub(1))
-    assert gofd.l2_error(u.sub(1).collapse() / 3, root) < 1e-5
+    for part in (u.sub(1).collapse(), u.sub(1).copy()):
+        assert gofd.l2_error(part / 3, root) < 1e-5
     np.testing.assert_allclose(
         all_values(finer), 3 * root(support.all_points(finer.function_space).T), atol=2e-5
     )
@@ -200,6 +201,25 @@ def test_the_expression_of_the_unknown_is_the_unknown(op):
         for w in (u.expression, u)
     )
     np.testing.assert_allclose(first, second, atol=1e-8)
+
+
+def test_a_problem_without_a_fractional_term_warns_that_it_loses_the_layer(op):
+    u, y, v = solved(op), gofd.Solution(op.V, op), ufl.TestFunction(op.V)
+    with pytest.warns(UserWarning, match=r"add 0 \* op"):
+        gofd.Problem(inner(y - u, v) * dx, y)
+    assert gofd.max_error(gofd.Problem(inner(y - u, v) * dx + 0 * op(y, v), y).solve(), u) < 1e-6
+
+
+@pytest.mark.skipif(support.COMPLEX, reason="bounds need a real build")
+def test_a_solution_as_a_bound_has_its_layer(op):
+    upper, y, v = solved(op), gofd.Solution(op.V, op), ufl.TestFunction(op.V)
+    problem = gofd.Problem(op(y, v) - 3 * v * dx, y, bounds=(None, upper))
+    assert gofd.max_error(problem.solve(), upper) < 1e-9
+    # The solution is the bound, so J = ∫ y changes as that does.
+    step = function(op.V, lambda x: np.exp(x[0]) * (1 - x[0] ** 2))
+    slope, before = all_values(problem.gradient(y * dx, upper)) @ all_values(step), total(upper)
+    upper.x.array[:] += step.x.array
+    assert slope == pytest.approx(total(upper) - before, rel=1e-6)
 
 
 def test_a_known_potential_stands_for_itself():

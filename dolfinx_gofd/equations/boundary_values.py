@@ -12,8 +12,10 @@ from dolfinx_gofd.equations.interpolation import Interpolant, Sampling
 from dolfinx_gofd.equations.terms import CompiledTerm
 from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.support.assembly import Compiler, scalar_type
 from dolfinx_gofd.support.parallel import log
+from dolfinx_gofd.support.spaces import is_clone
 from dolfinx_gofd.support.structure import (
     as_sum,
     as_use,
@@ -44,7 +46,16 @@ class BoundaryRule:
         components, u = unknown.components, unknown.function
         self.rows = components.rows(component, self.scheme.dofs)
         own = flatten(to_entries(u)[components.of_values.index(component)])
-        self._w = _without_old_steps(flatten(term.term.w), u, own)
+        steps = {
+            f: u if f.ufl_shape else own
+            for f in ufl.algorithms.extract_coefficients(term.term.w)
+            if f.ufl_shape in ((), u.ufl_shape)
+            and (
+                isinstance(f, Solution)
+                or not components.anywhere(is_clone(f.function_space, components.W))
+            )
+        }
+        self._w = _without_old_steps(flatten(term.term.w), u, steps)
         self._is_mean = self._w != flatten(term.term.w)
         self._last_data: np.ndarray | None = None
         held = {components.of_values[use.entry] for use in find_uses(self._w, u)}
@@ -145,13 +156,11 @@ def _rise(
     return ufl.replace(slope, {f: f + shift * step for f, step in steps.items()})
 
 
-def _without_old_steps(
-    w: ufl.core.expr.Expr, u: fem.Function, own: ufl.core.expr.Expr
-) -> ufl.core.expr.Expr:
+def _without_old_steps(w: ufl.core.expr.Expr, u: fem.Function, steps: dict) -> ufl.core.expr.Expr:
     """A flat operand in which each mean over time steps is replaced by its term in ``u``.
 
-    The terms of such a mean differ only in a Function. Their factors add up to one whatever the
-    Constants are, and that of ``u`` is not one itself.
+    ``steps`` has that term's Function for each that may be an old step. The terms differ only in
+    those. Their factors add up to one whatever the Constants are, and that of ``u`` is not one.
     """
     if as_use(w) or not find_uses(w, u):
         return w
@@ -161,7 +170,7 @@ def _without_old_steps(
 
     def is_older(term: ufl.core.expr.Expr) -> bool:
         olds = [f for f in ufl.algorithms.extract_coefficients(term) if f not in known]
-        mapping = {f: u if f.ufl_shape else own for f in olds if f.ufl_shape in ((), u.ufl_shape)}
+        mapping = {f: steps[f] for f in olds if f in steps}
         return bool(olds) and flatten(ufl.replace(term, mapping)) == new
 
     if (
@@ -170,8 +179,8 @@ def _without_old_steps(
         and _is_one(sum(terms.values()))
         and not _is_one(terms[new])
     ):
-        return _without_old_steps(new, u, own)
-    return w._ufl_expr_reconstruct_(*(_without_old_steps(x, u, own) for x in w.ufl_operands))
+        return _without_old_steps(new, u, steps)
+    return w._ufl_expr_reconstruct_(*(_without_old_steps(x, u, steps) for x in w.ufl_operands))
 
 
 def _is_one(scalar: ufl.core.expr.Expr) -> bool:

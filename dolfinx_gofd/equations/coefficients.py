@@ -83,8 +83,8 @@ class Coefficients:
             if any(weights):
                 warn(
                     f"The Function {f.name!r} rises from the boundary like a solution, so from now "
-                    "on it is treated as one, with a boundary layer. Make it a Solution if that is "
-                    "right, or else a Function of V.clone(), which always stands for itself."
+                    "on it is treated as one, with a boundary layer. If that is right, make it and "
+                    "all other old steps Solutions. A Function of V.clone() stands for itself."
                 )
                 layer = replace_layer(f, Layer(f, weights, like.components))
                 layer.take(State(values, factor, is_exact=False))

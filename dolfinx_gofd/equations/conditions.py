@@ -13,7 +13,7 @@ from dolfinx_gofd.equations.terms import CompiledTerm
 from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.schemes.constraints import Constraints
-from dolfinx_gofd.schemes.layer import State
+from dolfinx_gofd.schemes.layer import Layer, State
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.support.assembly import Compiler, scalar_type
 from dolfinx_gofd.support.compat import space_of_condition
@@ -154,7 +154,13 @@ class Conditions:
         return result + source.accumulate(totals)[: source.owned]
 
     def convert_bound(
-        self, name: str, bound: np.ndarray, sign: int, given: np.ndarray, rest: np.ndarray
+        self,
+        name: str,
+        bound: np.ndarray,
+        layer: Layer | None,
+        sign: int,
+        given: np.ndarray,
+        rest: np.ndarray,
     ) -> np.ndarray:
         """The bound on the unknowns for a lower (sign -1) or upper (+1) one on nodal values."""
         unknown, free = self._unknown, self.constraints.free
@@ -168,8 +174,9 @@ class Conditions:
                 f"The {name} bound excludes the values that the exterior data or bcs prescribe. "
                 "Relax it at those dofs."
             )
-        # A weighted function that starts on its bound at the boundary must leave it inwards.
-        on_boundary = np.where(free & (slack <= rounding), 0, sign * np.inf)
+        # A weighted function that starts on its bound must leave it inwards, faster than its layer.
+        slope = unknown.read(layer.state, rest) if layer else 0
+        on_boundary = np.where(free & (slack <= rounding), slope, sign * np.inf)
         return np.where(is_known, on_boundary, (bound - rest.real) / unknown.layer.scale)
 
     def read_bcs(self) -> np.ndarray:

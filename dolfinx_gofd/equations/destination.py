@@ -8,6 +8,7 @@ from dolfinx_gofd.schemes.following import refresh
 from dolfinx_gofd.schemes.layer import Layer, State, layer_of, layers_on, own_layer, replace_layer
 from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.support.assembly import assign
+from dolfinx_gofd.support.parallel import warn
 
 
 class Destination:
@@ -27,6 +28,12 @@ class Destination:
                 raise ValueError(
                     "u is a Solution, but it was not made with the corrected operators that act on "
                     "it here. Pass those to Solution."
+                )
+            if not self.layer.has(weights):
+                warn(
+                    "u has a layer in a component on which no corrected operator acts here, so "
+                    "that is solved for without one. To keep the layer, add 0 * op(u, v) with the "
+                    "exterior data; or else leave that operator out of the Solution."
                 )
         elif not (self.layer and self.layer.has(weights)):
             self.layer = None if unknown.is_nodal else self._create_layer().register()

@@ -46,6 +46,13 @@ class Unknown:
             x[rows] = weight.find_factor((x - rest)[rows], state.factor[rows])
         return x
 
+    def read_transposed(self, by_unknowns: np.ndarray) -> np.ndarray:
+        """The derivatives by an edit of the nodal values that were ``read``."""
+        result = by_unknowns.copy()
+        for weight, rows in self.layer.weighted():
+            result[rows] = weight.divide_transposed(by_unknowns[rows])
+        return result
+
     def pull_back(self, by_values: np.ndarray, by_factor: np.ndarray) -> np.ndarray:
         """The derivatives by the unknowns, given those by the nodal values and by the factor."""
         return np.where(self.layer.is_weighted, self.layer.nodal, 1) * by_values + by_factor

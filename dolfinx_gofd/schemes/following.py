@@ -7,6 +7,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_gofd.schemes.layer import Layer, State, layers_on, replace_layer
 from dolfinx_gofd.schemes.weight import Weight
+from dolfinx_gofd.support.spaces import is_clone
 
 # New values below this share of the old ones start afresh, or the old layer would swamp them.
 _REPLACED = 0.01
@@ -83,10 +84,9 @@ def _find_original(layer: Layer, c: int, values: np.ndarray, sources: Sources) -
     mine, is_free, found = layer.components, layer.is_own and not layer.is_bound, {}
     for i, (source, state) in enumerate(sources):
         theirs = source.components
-        is_clone = theirs.W is not mine.W and np.may_share_memory(
-            theirs.W.dofmap.list, mine.W.dofmap.list
-        )
-        if not layer.is_bound and (is_clone or not (layer.follows or state.is_exact)):
+        if not layer.is_bound and (
+            is_clone(theirs.W, mine.W) or not (layer.follows or state.is_exact)
+        ):
             continue
         for k, weight in enumerate(source.weights):
             either = weight or layer.weights[c]

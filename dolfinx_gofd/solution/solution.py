@@ -170,6 +170,10 @@ class _View(fem.Function):
         return _View(self._whole, super().sub(i), self._entries.start + _offset(self, i))
 
     @override
+    def copy(self) -> fem.Function:
+        return _View(self._whole.copy(), self, self._entries.start)
+
+    @override
     def collapse(self) -> Solution:
         layer = self._whole._layer
         weights = [

@@ -94,8 +94,9 @@ class Adjoint:
             zip(bounds.given, bounds.on_unknowns(equation), strict=True) if bounds else ()
         ):
             if bound is control:
-                rests = self._method.active & (self._x == limit) & ~equation.conditions.governed
-                values += rests * by_held
+                is_set = ~equation.conditions.governed | isinstance(control, Solution)
+                rests = self._method.active & (self._x == limit) & is_set
+                values += unknown.read_transposed(rests * self._reactions)
         result = create_function(control.function_space, f"gradient_{control.name}")
         assign(result, values)
         return result

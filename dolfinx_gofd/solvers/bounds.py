@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.schemes.layer import layer_of
+from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.support.spaces import same_space
 from dolfinx_gofd.support.values import is_scalar, scalar_value
 
@@ -51,4 +53,5 @@ class Bounds:
         convert = partial(
             equation.conditions.convert_bound, given=equation.given, rest=equation.rest
         )
-        return [convert("lower", nodal[0], -1), convert("upper", nodal[1], 1)]
+        layers = [layer_of(x) if isinstance(x, Solution) else None for x in self.given]
+        return list(map(convert, ("lower", "upper"), nodal, layers, (-1, 1)))

@@ -19,7 +19,7 @@ def require_on_mesh(name: str, item: ufl.core.expr.Expr | ufl.Form, msh: mesh.Me
     if any(d is not msh.ufl_domain() for t in terminals for d in ufl.domain.extract_domains(t)):
         raise ValueError(
             f"{name} is defined on another mesh. Build it on this one; "
-            "Function.interpolate_nonmatching carries a Function over."
+            "Solution.interpolate or Function.interpolate_nonmatching carries a Function over."
         )
 
 

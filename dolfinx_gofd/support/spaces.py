@@ -82,6 +82,11 @@ def require_petsc_can_hold(name: str, u: fem.Function) -> None:
         raise TypeError(f"{name} is complex, but PETSc is real. Use a complex DOLFINx build.")
 
 
+def is_clone(W: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:
+    """Whether one space is a clone of the other, as far as this rank has cells to tell by."""
+    return W is not V and np.may_share_memory(W.dofmap.list, V.dofmap.list)
+
+
 def same_space(W: fem.FunctionSpace, V: fem.FunctionSpace) -> bool:
     """Whether ``W`` has the mesh, the element and, on every rank, the dof numbers of ``V``."""
     if W.mesh.ufl_domain() is not V.mesh.ufl_domain() or W.ufl_element() != V.ufl_element():
