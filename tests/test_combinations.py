@@ -199,9 +199,9 @@ def run(case):
 @pytest.mark.parametrize(
     "seed",
     [
-        *(pytest.param(seed, marks=pytest.mark.study) for seed in range(40, 400)),
-        *support.serial(*range(16, 40)),
-        *range(16),
+        *(pytest.param(seed, marks=pytest.mark.study) for seed in range(24, 400)),
+        *support.serial(*range(12, 24)),
+        *range(12),
     ],
 )
 def test_solved_or_refused_as_listed(seed):

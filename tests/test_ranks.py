@@ -4,6 +4,6 @@ import pytest
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.study)])
 def test_suite_passes_on_several_ranks(ranks, repeats):
     assert repeats[ranks].result() == ranks

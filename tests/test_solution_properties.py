@@ -1,6 +1,7 @@
 """Seeded properties of Solutions, on scalar and mixed spaces, with and without exterior data."""
 
 import io
+import itertools
 
 import basix.ufl
 import meshes
@@ -9,6 +10,7 @@ import pytest
 import support
 import ufl
 from dolfinx import fem
+from launch import run_tests
 from meshes import WORLD
 from support import all_values, constant, owned
 from ufl import dx, grad, inner
@@ -22,7 +24,8 @@ TIGHT = {"ksp_rtol": 1e-12, "snes_rtol": 1e-12, "snes_stol": 1e-13}
 class Model:
     """A space with a corrected operator for each component, and random data for it."""
 
-    def __init__(self, dim, is_mixed, exterior):
+    def __init__(self, dim, kind, exterior):
+        is_mixed = kind == "mixed"
         self.random = np.random.default_rng([dim, is_mixed, len(exterior)])
         self.mesh = msh = meshes.small(1) if dim == 1 else meshes.box(2, 4)
         element = basix.ufl.element("Lagrange", msh.basix_cell(), 3 - dim)
@@ -79,27 +82,13 @@ class Model:
         return gofd.Problem(F, u, petsc_options=TIGHT)
 
 
+QUICK = [(1, "scalar", "none"), (2, "mixed", "constant")]
+ALL = itertools.product((1, 2), ("scalar", "mixed"), ("none", "constant", "callable"))
+
+
 @pytest.fixture(
-    params=[
-        *(
-            pytest.param(case, marks=pytest.mark.study)
-            for case in [
-                (1, False, "constant"),
-                (1, True, "none"),
-                (1, True, "constant"),
-                (1, False, "callable"),
-                (2, False, "constant"),
-                (2, True, "none"),
-                (2, True, "callable"),
-                (2, False, "callable"),
-            ]
-        ),
-        (1, False, "none"),
-        (2, False, "none"),
-        (1, True, "callable"),
-        (2, True, "constant"),
-    ],
-    ids=str,
+    params=[*(pytest.param(x, marks=pytest.mark.study) for x in ALL if x not in QUICK), *QUICK],
+    ids=lambda case: "-".join(map(str, case)),
 )
 def model(request):
     return Model(*request.param)
@@ -242,3 +231,10 @@ def test_more_steps_of_a_nodal_splitting_do_not_raise_the_error(model):
     expected = run(100, decay=0)
     coarse, fine = (abs(run(steps, 1) - expected).max() / abs(expected).max() for steps in (2, 100))
     assert fine < coarse and fine < (1e-3, 0.04)[model.mesh.topology.dim - 1]
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_further_models_on_several_ranks(ranks):
+    chosen = ["-m", "study and not serial", "-k", "1-mixed-callable or 2-scalar-none"]
+    assert run_tests(ranks, *chosen, __file__) == ranks
