@@ -17,12 +17,18 @@ import launch
 import pytest
 
 TIME_LIMIT = 300
+ALWAYS_WHOLE = ("test_convolution", "test_release")
 # Another process may be compiling the same form.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--brief", action="store_true", help="run only the last case of most tests")
+    parser.addoption(
+        "--cases",
+        choices=["all", "last", "others"],
+        default="all",
+        help="run only the last case of most tests, or only the others",
+    )
 
 
 def pytest_configure(config):
@@ -50,15 +56,13 @@ def _collect_only_between_tests():
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("brief"):
-        last = {item.function: item for item in items}
-        items[:] = [
-            item
-            for item in items
-            if item is last[item.function]
-            or item.get_closest_marker("ranks")
-            or item.path.stem in ("test_convolution", "test_release")
-        ]
+    last, cases = {item.function: item for item in items}, config.getoption("cases")
+
+    def kind(item):
+        is_whole = item.get_closest_marker("ranks") or item.path.stem in ALWAYS_WHOLE
+        return "last" if is_whole or item is last[item.function] else "others"
+
+    items[:] = [item for item in items if cases in ("all", kind(item))]
     if MPI.COMM_WORLD.size == 1:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("ranks")])
         items[:] = [item for item in items if not item.get_closest_marker("ranks")]
@@ -72,10 +76,13 @@ def pytest_collection_modifyitems(config, items):
 def repeats(request):
     """The runs on several ranks. They start at once, so that they use the idle cores."""
     wanted = [item for item in request.session.items if item.path.name == "test_ranks.py"]
-    pool, counts = ThreadPoolExecutor(1), [item.callspec.params["ranks"] for item in wanted]
-    # Ranks that outnumber the cores are slow, and the other cases have run on two.
-    flags = {2: [], 3: ["--brief"]}
-    yield {ranks: pool.submit(launch.run_tests, ranks, *flags[ranks]) for ranks in counts}
+    pool, runs = ThreadPoolExecutor(1), [item.callspec.params for item in wanted]
+    yield {
+        (run["ranks"], run["cases"]): pool.submit(
+            launch.run_tests, run["ranks"], f"--cases={run['cases']}"
+        )
+        for run in runs
+    }
     pool.shutdown(wait=False, cancel_futures=True)
     for process in list(launch.RUNNING):
         launch.stop(process)

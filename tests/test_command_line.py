@@ -12,7 +12,7 @@ from test_read_mesh import save_model
 import dolfinx_gofd as gofd
 from dolfinx_gofd.io.write import staged
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.study]
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("ranks", [1, *(pytest.param(n, marks=pytest.mark.study) for n in (2, 3))])
+@pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_solves_and_writes(folder, ranks):
     arguments = "disc.xdmf -s 0.5 --source 3 --scheme corrected -o u.xdmf --plot u.png"
     result = command(folder, arguments, ranks)
@@ -68,7 +68,7 @@ def test_errors_are_one_line_and_come_before_any_work(folder, arguments, cause, 
 
 @pytest.mark.parametrize(
     ("order", "flags", "ranks", "tolerance"),
-    [(2, "", 2, 1e-5), pytest.param(3, "--degree 2", 1, 1e-4, marks=pytest.mark.study)],
+    [(2, "", 2, 1e-5), (3, "--degree 2", 1, 1e-4)],
 )
 def test_defaults_give_the_best_answer(tmp_path, order, flags, ranks, tolerance):
     save_model(tmp_path / "disc.msh", meshes.disc, 2, ElementOrder=order, MeshSizeMax=0.1)
@@ -86,11 +86,7 @@ def test_defaults_give_the_best_answer(tmp_path, order, flags, ranks, tolerance)
     ("flags", "kernel"),
     [
         ("-s 0.5+x/5 --tempering 2 --horizon 0.5", {"tempering": 2, "horizon": 0.5}),
-        pytest.param(
-            "-s 0.5+x/5 --regional --anisotropy 2,1;1,3 --scheme linear",
-            None,
-            marks=pytest.mark.study,
-        ),
+        ("-s 0.5+x/5 --regional --anisotropy 2,1;1,3 --scheme linear", None),
     ],
 )
 def test_kernels_and_formulas(folder, flags, kernel):

@@ -280,7 +280,7 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
-@pytest.mark.serial
+@pytest.mark.study
 def test_reference_cycles_and_an_eigenproblem_on_one_rank_do_not_hang():
     assert float(
         run_python("-c", CYCLES_AND_ONE_RANK, ranks=2, timeout=120).stdout

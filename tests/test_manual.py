@@ -82,6 +82,7 @@ def check_kernels(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 @pytest.mark.serial
+@pytest.mark.study
 def test_python_blocks(page, shared_path, monkeypatch):
     if COMPLEX and page.stem == "systems":
         pytest.skip("bounds and gradients need a real build")

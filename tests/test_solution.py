@@ -294,7 +294,7 @@ def test_the_expression_of_a_problem_is_never_stale(op):
     assert total(kept) == pytest.approx(1, rel=1e-3)
 
 
-@pytest.mark.serial
+@pytest.mark.study
 def test_splitting_at_the_nodes_is_as_good_with_exterior_data_as_without():
     op = corrected(meshes.p1(meshes.ball(1, 1 / 16)))
     u, un, v = gofd.Solution(op.V, op), gofd.Solution(op.V, op), ufl.TestFunction(op.V)
