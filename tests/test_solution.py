@@ -250,6 +250,33 @@ def test_a_plain_function_that_rises_like_a_solution_gets_one_warning(op, exteri
     assert gofd.max_error(solved(op, shaped, exterior=exterior) - u, solved(op)) < 1e-7
 
 
+@pytest.mark.parametrize(("dim", "degree"), [(1, 1), (1, 3), (2, 1), (2, 2)])
+def test_a_plain_function_that_starts_flat_gets_no_warning(dim, degree):
+    op = corrected(lagrange(meshes.box(dim, 12 // dim), degree))
+    flat = function(op.V, lambda x: np.sin(np.pi * x[:dim]).prod(axis=0) ** 2)
+    for f, data in ((flat, {}), (function(op.V, support.gaussian), {"exterior": support.gaussian})):
+        clone = fem.Function(op.V.clone())
+        clone.x.array[:] = f.x.array
+        assert gofd.max_error(solved(op, f, **data), solved(op, clone, **data)) < 1e-9
+
+
+def test_a_plain_function_that_rises_from_varying_data_is_noticed(op):
+    shaped = function(op.V, lambda x: support.gaussian(x) + root(x) / 5)
+    with pytest.warns(UserWarning, match="like a solution"):
+        solved(op, shaped, exterior=support.gaussian)
+
+
+def test_a_loop_that_starts_from_a_copy_of_a_mode_gets_no_warning(op):
+    (value,), (mode,) = gofd.EigenProblem(op, 1).solve()
+    u, un, v = fem.Function(op.V), fem.Function(op.V), ufl.TestFunction(op.V)
+    heat = gofd.Problem(inner(u - un, v) * dx + op(u, v), u)
+    u.x.array[:] = mode.x.array
+    for _ in range(3):
+        un.x.array[:] = u.x.array
+        heat.solve()
+    assert gofd.max_error(u * (1 + value) ** 3, mode) < 1e-6
+
+
 def test_data_that_happen_to_equal_a_solution_without_a_layer_stay_plain(op):
     one, c = gofd.Solution(op.V, op), function(op.V, lambda x: 1 + 0 * x[0])
     one.assign(1)
@@ -311,4 +338,4 @@ def test_splitting_at_the_nodes_is_as_good_with_exterior_data_as_without():
 
     expected = run(0, 100, decay=0)
     errors = [abs(run(*case, decay=1) - expected).max() for case in ((0, 200), (1, 200), (1, 1000))]
-    assert errors[0] == pytest.approx(errors[1], rel=1e-3) and max(errors) < 1e-3
+    assert errors[0] == pytest.approx(errors[1], rel=1e-3) and max(errors) < 3e-4

@@ -78,7 +78,9 @@ class Coefficients:
                 if weight:
                     rows = like.components.rows(c, weight.dofs)
                     excess = (values - exterior)[rows]
-                    if weight.is_weighted(excess) and not self._differentiates(f, c, like):
+                    if weight.is_weighted(
+                        values[rows], exterior[rows]
+                    ) and not self._differentiates(f, c, like):
                         weights[c], factor[rows] = weight, weight.divide(excess)
             if any(weights):
                 warn(

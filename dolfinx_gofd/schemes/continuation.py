@@ -22,7 +22,8 @@ class Continuation:
     def __init__(self, dofs: Dofs) -> None:
         self._comm, outer = dofs.comm, dofs.on_boundary[: dofs.owned]
         near = dofs.on_boundary
-        for _ in range(2):
+        # On a line, two cells hold too few dofs, and the fit would reach for the other end's.
+        for _ in range(5 if dofs.cells.dim == 1 else 2):
             near = dofs.sum_at(dofs.of_cells[near[dofs.of_cells].any(axis=1)], 1.0) > 0
         self.donors = np.flatnonzero(near[: dofs.owned] & ~outer)
         pieces = self._comm.allgather(dofs.points[self.donors])

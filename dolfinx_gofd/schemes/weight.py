@@ -112,16 +112,26 @@ class Weight:
             and math.isclose(self._size, other._size, rel_tol=1e-6)
         )
 
-    def is_weighted(self, values: np.ndarray) -> bool:
-        """Whether nodal values vanish on the boundary, and rise from it like the weight."""
-        dofs = self.dofs
+    def is_weighted(self, values: np.ndarray, exterior: np.ndarray) -> bool:
+        """Whether nodal values rise like the weight from the continuation of exterior data."""
+        dofs, values = self.dofs, values - exterior
         if dofs.largest(values[self._outer]) >= _VANISHING * dofs.largest(values[self._beside]):
+            return False
+        # The factor of a function that starts flat vanishes on the boundary, and leaves only noise.
+        sizes = self.divide(abs(values))
+        sums = [(sizes[rows].sum(), rows.sum()) for rows in (self._outer, self._beside)]
+        on_boundary, beside = np.divide(*dofs.comm.allreduce(np.array(sums)).T)
+        if on_boundary < beside / 3:
             return False
         # A smooth function continues to zero, and a weighted one to what its weight does.
         plain = self._continuation.apply(values)
         weighted = self._continuation.apply(self.nodal) * self.divide(values)[self._outer]
-        squares = dofs.comm.allreduce(np.array([np.vdot(x, x).real for x in (plain, weighted)]))
-        return bool(squares[0] > squares[1] / 9)
+        # The error with which the data themselves continue says nothing of a layer.
+        noise = self._continuation.apply(exterior) - exterior[self._outer]
+        signal, expected, floor = dofs.comm.allreduce(
+            np.array([np.vdot(x, x).real for x in (plain, weighted, noise)])
+        )
+        return bool(signal > expected / 9 + 9 * floor)
 
     def divide(self, values: np.ndarray) -> np.ndarray:
         """The smooth factor whose product with ω has the given values at the inner dofs."""
