@@ -1,93 +1,78 @@
-"""Fractional terms, and their sums with UFL forms."""
+"""A fractional term as a UFL form.
+
+The term is the integrand (w + data)("+") · v("-") under an integral type of its own. UFL's
+algorithms keep the two sides apart, and treat the exterior data as the affine part that they are.
+"""
 
 import numbers
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
-from dolfinx_gofd.schemes.exterior import ExteriorData
-from dolfinx_gofd.support.expressions import is_empty, require_form, without_views
-from dolfinx_gofd.support.spaces import same_space
-from dolfinx_gofd.support.values import is_scalar, require_scalar_shape
+from dolfinx_gofd.schemes.exterior import ExteriorData, split_exterior
+from dolfinx_gofd.support.assembly import scalar_type
+from dolfinx_gofd.support.expressions import require_operand, require_ufl_form, without_views
+from dolfinx_gofd.support.ownership import require_alive
+from dolfinx_gofd.support.structure import count_sums, to_entries
+from dolfinx_gofd.support.values import as_expression, is_scalar, require_scalar_shape
 
 if TYPE_CHECKING:
     from dolfinx_gofd.operator import FractionalLaplacian
 
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """The product of ``factors`` and ((-Δ)^s w, v), for scalar expressions w and v."""
-
-    op: "FractionalLaplacian"
-    w: ufl.core.expr.Expr
-    v: ufl.core.expr.Expr
-    exterior: ExteriorData
-    factors: tuple = ()
+# This name is what fem.form quotes when it fails on a term.
+INTEGRAL_TYPE = "fractional (which only dolfinx_gofd's problems and its assemble can take)"
+ufl.register_integral_type(INTEGRAL_TYPE, "fractional")
 
 
-@dataclass(frozen=True, eq=False)
-class FractionalForm:
-    """A sum of fractional terms and a UFL form. It adds, subtracts and scales like a form."""
+class Call:
+    """One entry of a call op(w, v). It is the metadata of the integral.
 
-    terms: tuple[Term, ...]
-    local: ufl.Form | None = None
+    Attributes:
+        marker: What stands for the exterior data in w. UFL's caches keep it until Python's next
+            collection, so it must not refer to the operator.
+        sums: The number of sums in the whole operand. Each part that UFL splits off has fewer.
+    """
+
+    sums: int
+    ufl_signature = "fractional term"
+
+    def __init__(self, op: "FractionalLaplacian", data: ExteriorData) -> None:
+        self.op, self.data, self.marker = op, data, ufl.Constant(op.V.mesh)
+
+
+class FractionalForm(ufl.Form):
+    """A form that can also be divided, and whose fractional terms outlast a factor of zero."""
 
     # NumPy's scalars must leave products to this class.
     __array_ufunc__ = None
 
-    def substitute(self, mapping: Mapping) -> "FractionalForm":
-        """The form with some Functions or arguments replaced."""
-        terms = tuple(
-            replace(term, w=ufl.replace(term.w, mapping), v=ufl.replace(term.v, mapping))
-            for term in self.terms
-        )
-        return FractionalForm(terms, _or_none(self.local and ufl.replace(self.local, mapping)))
+    def equals(self, other: object) -> bool:
+        """Whether the other is a form with the same integrals."""
+        return isinstance(other, ufl.Form) and self.integrals() == other.integrals()
 
-    def exchange(self, old: "FractionalLaplacian", new: "FractionalLaplacian") -> "FractionalForm":
-        """The form with one operator, and its weight, in place of another."""
-        terms = tuple(replace(term, op=new) if term.op is old else term for term in self.terms)
-        weights = {} if old.weight == 1 else {old.weight: new.weight}
-        return replace(self, terms=terms).substitute(weights)
-
-    def pieces(self) -> list[ufl.Form | ufl.core.expr.Expr]:
-        """The local form and the operands of the terms."""
-        operands = [operand for term in self.terms for operand in (term.w, term.v)]
-        return operands if self.local is None else [self.local, *operands]
-
-    def arguments(self) -> list[ufl.Argument]:
-        """The test function, and then the trial function, as far as it has them."""
-        every = [a for x in self.pieces() for a in ufl.algorithms.extract_type(x, ufl.Argument)]
-        if any(argument.part() is not None for argument in every):
-            raise ValueError(
-                "A ufl.MixedFunctionSpace is not supported. Use one space with a mixed element."
-            )
-        found = {argument.number(): argument for argument in every}
-        return [found[number] for number in sorted(found)]
-
-    def __add__(self, other: object) -> "FractionalForm":
-        if isinstance(other, numbers.Number) and other == 0:
+    def __add__(self, other: Any) -> "FractionalForm":
+        if isinstance(other, numbers.Number | ufl.ZeroBaseForm) and other == 0:
             return self
-        other = as_form("What is added to a fractional term", other)
-        local = [form for form in (self.local, other.local) if form is not None]
-        return FractionalForm(self.terms + other.terms, _or_none(sum(local) if local else None))
+        require_ufl_form("What is added to a fractional term", other)
+        return FractionalForm([*self.integrals(), *without_views(other).integrals()])
 
     __radd__ = __add__
 
     def __mul__(self, factor: Any) -> "FractionalForm":
         if isinstance(factor, ufl.Measure):
             raise TypeError("op(w, v) is an integral already. Leave out the measure.")
-        if not is_scalar(factor):
-            raise TypeError(
-                "A fractional term scales only by numbers and Constants. Put a coefficient that "
-                "varies in space beside the test function, as in op(w, c * v)."
-            )
-        require_scalar_shape("The factor of a fractional term", getattr(factor, "ufl_shape", ()))
-        terms = tuple(replace(term, factors=(factor, *term.factors)) for term in self.terms)
-        number = factor.item() if isinstance(factor, np.ndarray | np.generic) else factor
-        return FractionalForm(terms, _or_none(self.local and number * self.local))
+        require_factor(factor)
+        factor = as_expression(factor)
+        # A term still sets the basis and the boundary values, but UFL would drop it.
+        return FractionalForm(
+            [
+                (_kept(factor, call) if (call := call_of(integral)) else factor) * integral
+                for integral in self.integrals()
+            ]
+        )
 
     __rmul__ = __mul__
 
@@ -97,45 +82,60 @@ class FractionalForm:
     def __neg__(self) -> "FractionalForm":
         return self * -1
 
-    def __sub__(self, other: Any) -> "FractionalForm":
-        return self + -other
 
-    def __rsub__(self, other: object) -> "FractionalForm":
-        return -self + other
+def create_form(
+    op: "FractionalLaplacian", w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
+) -> FractionalForm:
+    """The term, with an integral for each entry of w and v."""
+    require_alive(op)
+    for name, operand in (("w", w), ("v", v)):
+        require_operand(name, operand, op.V)
+    entries = to_entries(without_views(w)), to_entries(without_views(v))
+    integrals = map(partial(_create_integral, op), *entries, split_exterior(data, w.ufl_shape))
+    return FractionalForm(list(integrals))
 
 
-def as_form(name: str, form: object) -> FractionalForm:
-    """A UFL form, perhaps with fractional terms, as a ``FractionalForm``."""
-    if isinstance(form, FractionalForm):
-        return form
-    if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
+def _create_integral(
+    op: "FractionalLaplacian", w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
+) -> ufl.Integral:
+    amount = ufl.as_ufl(int(data.g is not None or data.far_value is not None))
+    if is_scalar(data.g) and data.far_value is None:
+        # As a multiple of the data 1, these can be replaced and differentiated.
+        amount, data = as_expression(data.g), data._replace(g=1.0)
+        require_scalar_shape("exterior", amount.ufl_shape)
+    elif any(ufl.algorithms.extract_type(x, ufl.classes.Variable) for x in data if _is_ufl(x)):
+        raise ValueError("Beside exterior_far_value, the exterior data may hold no ufl.variable.")
+    if amount != 0 and any(a.number() == 0 for a in ufl.algorithms.extract_arguments(w)):
+        raise ValueError("A test function has no exterior data. Put it in the second place.")
+    call = Call(op, data)
+    operand = _kept(w, call) + amount * call.marker
+    call.sums = count_sums(ufl.algorithms.expand_derivatives(operand))
+    integrand = operand("+") * ufl.conj(v("-"))
+    return ufl.Integral(
+        integrand, INTEGRAL_TYPE, op.V.mesh.ufl_domain(), "everywhere", {"call": call}, None
+    )
+
+
+def call_of(integral: ufl.Integral) -> Call | None:
+    """The call from which an integral stems, or None if it is a local one."""
+    return integral.metadata()["call"] if integral.integral_type() == INTEGRAL_TYPE else None
+
+
+def require_factor(factor: Any) -> None:
+    """Raise unless a fractional term can be multiplied by this."""
+    if not is_scalar(factor):
         raise TypeError(
-            f"{name} must be a UFL form, linear or bilinear: an integrand times ufl.dx, not "
-            f"compiled by fem.form. It is a {type(form).__module__}.{type(form).__name__}."
+            "A fractional term scales only by numbers and Constants. Put a coefficient that varies "
+            "in space beside the test function, as in op(w, c * v), and an unknown one into w."
         )
-    return FractionalForm((), None if is_empty(form) else without_views(form))
+    require_scalar_shape("The factor of a fractional term", getattr(factor, "ufl_shape", ()))
 
 
-def with_arguments(name: str, form: object, arguments: Sequence[ufl.Argument]) -> FractionalForm:
-    """Check a user's form, and put the given test and trial function in place of its own."""
-    checked, V = as_form(name, form), arguments[0].ufl_function_space()
-    if checked.local is not None:
-        require_form(name, checked.local, len(arguments), V)
-    mapping = {}
-    for term in checked.terms:
-        found = [ufl.algorithms.extract_arguments(operand) for operand in (term.v, term.w)]
-        if [[a.number() for a in side] for side in found] != [[0], [1] * (len(arguments) - 1)]:
-            raise ValueError(
-                f"Each fractional term of {name} must have a test function in its second place, "
-                f"and {'a' if len(arguments) > 1 else 'no'} trial function in its first."
-            )
-    for piece in checked.pieces():
-        for argument in ufl.algorithms.extract_arguments(piece):
-            if not same_space(argument.ufl_function_space(), V):
-                raise ValueError(f"The trial and test functions of {name} must share one space.")
-            mapping[argument] = arguments[argument.number()]
-    return checked.substitute(mapping)
+def _kept(value: ufl.core.expr.Expr, call: Call) -> ufl.core.expr.Expr:
+    """The value, or for a zero a Constant, which UFL does not simplify."""
+    msh = call.op.V.mesh
+    return value if value != 0 else fem.Constant(msh, np.zeros((), scalar_type(msh)))
 
 
-def _or_none(form: ufl.Form | None) -> ufl.Form | None:
-    return None if form is None or is_empty(form) else form
+def _is_ufl(value: object) -> bool:
+    return isinstance(value, ufl.core.expr.Expr)

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.forms import FractionalForm, Term
+from dolfinx_gofd.forms import create_form
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.matrices import repeat_blocks
 from dolfinx_gofd.lattice.grid import Grid, slab_points
@@ -22,7 +22,6 @@ from dolfinx_gofd.schemes.layer import layer_of
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.support.arguments import require_choice
 from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
-from dolfinx_gofd.support.expressions import require_operand, without_views
 from dolfinx_gofd.support.ownership import Owner, Scratch, require_alive
 from dolfinx_gofd.support.shell import Map, create_shell
 from dolfinx_gofd.support.spaces import require_function, require_lagrange
@@ -113,8 +112,8 @@ class FractionalLaplacian(Owner):
         exterior: ExteriorValue | None = None,
         exterior_reach: float | None = None,
         exterior_far_value: complex | fem.Constant | None = None,
-    ) -> FractionalForm:
-        """The term ((-Δ)^s w, v), which adds to UFL forms and scales by numbers and Constants.
+    ) -> ufl.Form:
+        """The term ((-Δ)^s w, v) as a UFL form, for the problems and ``assemble``.
 
         Args:
             w: A UFL expression with the shape of ``V``, into which it is interpolated.
@@ -124,16 +123,7 @@ class FractionalLaplacian(Owner):
             exterior_reach: As for ``LinearProblem``.
             exterior_far_value: As for ``LinearProblem``.
         """
-        require_alive(self)
-        for name, operand in (("w", w), ("v", v)):
-            require_operand(name, operand, self._V)
-        data = split_exterior(
-            ExteriorData(exterior, exterior_reach, exterior_far_value), w.ufl_shape
-        )
-        w, v, indices = without_views(w), without_views(v), np.ndindex(w.ufl_shape)
-        return FractionalForm(
-            tuple(Term(self, w[i], v[i], g) for i, g in zip(indices, data, strict=True))
-        )
+        return create_form(self, w, v, ExteriorData(exterior, exterior_reach, exterior_far_value))
 
     @property
     def V(self) -> fem.FunctionSpace:

@@ -78,14 +78,14 @@ def sparse_to_dense(A):
 
 def product(A, values, method="mult"):
     """A Mat's product with a vector that every rank holds whole."""
-    x, y = A.createVecs()
+    x, y = A.createVecs()[:: -1 if "Transpose" in method else 1]
     x.array[:] = values[slice(*x.getOwnershipRange())]
     getattr(A, method)(x, y)
     return np.real_if_close(gather(A.comm.tompi4py(), y.array_r))
 
 
 def shell_to_dense(A):
-    return np.transpose([product(A, column) for column in np.eye(A.getSize()[0])])
+    return np.transpose([product(A, column) for column in np.eye(A.getSize()[1])])
 
 
 def dense_toeplitz(s, shape):

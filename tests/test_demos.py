@@ -124,6 +124,14 @@ def test_inverse(demo):
     assert demo("inverse", h=0.1) == pytest.approx((0.35, 2, 0.3), abs=1e-3)
 
 
+@pytest.mark.skipif(COMPLEX, reason="an energy is real")
+def test_ground_state(demo):
+    for reach in (10, 20):
+        multiplier, error = demo("ground_state", reach, cells=20 * reach)
+        # The solution on the whole line is cut off where it has this height.
+        assert error == pytest.approx(2 / reach**2, rel=0.02) and abs(multiplier - 1) < 1e-3
+
+
 def test_caputo(demo):
     coarse, fine = (demo("caputo", h=0.1, steps=steps) for steps in (20, 40))
     assert np.log2(coarse / fine) > 1.5 and fine < 3e-3

@@ -372,14 +372,6 @@ def test_assemble_gives_bcs_in_the_weighted_basis():
     np.testing.assert_allclose(values, 2**0.5 * (abs(support.all_points(op.V)[:, 0]) < 0.31))
 
 
-def test_a_mixed_function_space_is_refused():
-    op = on_interval("galerkin")
-    W = ufl.MixedFunctionSpace(op.V, op.V.clone())
-    (a, b), (p, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    with pytest.raises(ValueError, match="mixed element"):
-        gofd.assemble(op(a, p) + inner(b, q) * dx)
-
-
 @pytest.mark.parametrize("scheme", [*serial("linear"), "corrected"])
 def test_matrices_serve_in_ts(scheme):
     op = on_interval(scheme, h=0.25)
@@ -462,7 +454,7 @@ def test_forms_that_cannot_be_right_are_refused():
         (lambda: gofd.Problem(op(u.dx(0), v), u), ValueError, "derivatives.*galerkin"),
         (lambda: gofd.Problem(op(u, v.dx(0)), u), ValueError, "without derivatives"),
         (lambda: gofd.Problem(op(u, u * v), u), ValueError, "must not depend"),
-        (lambda: gofd.Problem(op(v, u), u), ValueError, "second place"),
+        (lambda: gofd.Problem(op(v, v), u), ValueError, "second place"),
         (lambda: gofd.Problem(op(u, u), u), ValueError, "no test function"),
         (lambda: gofd.Problem(op(w[1], q), w), ValueError, "element"),
         (lambda: gofd.Problem(op(w.sub(0), p), w), ValueError, "ufl.split"),

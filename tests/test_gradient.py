@@ -87,6 +87,20 @@ def test_exterior_data_and_bcs_of_a_system_as_controls(scheme):
     check_controls(problem, J, [g, held], lambda: gofd.assemble(J))
 
 
+@pytest.mark.parametrize("scheme", [*serial("linear"), "corrected"])
+def test_constants_that_set_the_boundary_values_through_the_operands(scheme):
+    V = meshes.p1(meshes.ball(1, 0.1))
+    op, spaces = gofd.FractionalLaplacian(V, 0.6, scheme=scheme), (V, V.clone())
+    a, b = (gofd.Solution(W, op) for W in spaces)
+    p, q = ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces))
+    g, c, hidden, top = (constant(V.mesh, x) for x in (0.5, 0.3, 0.8, 0.95))
+    F = op(a + c * (a**2 + b), p, exterior=g**2) + (a * b - 1) * p * dx
+    F += op(b - a / 4, q, exterior=lambda x: hidden.value**2 * support.gaussian(x)) - q * dx
+    problem = gofd.Problem(F, [a, b], bounds=(None, [None, top]), petsc_options=TIGHT)
+    J = (a**2 + c * b) * dx + ufl.avg(a) ** c * ufl.dS + g * op(a, b, exterior=g)
+    check_controls(problem, J, [g, c, hidden, top], lambda: gofd.assemble(J))
+
+
 @pytest.mark.serial
 def test_obstacle_and_source_as_controls():
     V = meshes.p1(meshes.ball(1, 0.1))
@@ -142,6 +156,12 @@ def test_a_constant_close_to_zero_as_a_control():
     problem = gofd.Problem(gofd.FractionalLaplacian(V, 0.5)(u, v) - (1 + c) * v * dx, u)
     problem.solve()
     assert problem.gradient(u * dx, c) == pytest.approx(gofd.assemble(u * dx), rel=1e-6)
+    # No difference quotient would see this.
+    assert problem.gradient(ufl.sqrt(c) * dx(V.mesh), c) == pytest.approx(1e-13**-0.5, rel=1e-12)
+    op = gofd.FractionalLaplacian(V, 0.5)
+    problem = gofd.Problem(op(u, v, exterior=lambda x: 1 + c.value + 0 * x[0]), u)
+    problem.solve()
+    assert problem.gradient(u * dx, c) == pytest.approx(2, rel=1e-6)
 
 
 def test_gradients_that_would_be_wrong_are_refused():

@@ -8,10 +8,9 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.coefficients import Coefficients
-from dolfinx_gofd.equations.interpolation import Interpolant, Sampling
+from dolfinx_gofd.equations.interpolation import Interpolant
 from dolfinx_gofd.equations.terms import CompiledTerm
 from dolfinx_gofd.equations.unknown import Unknown
-from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.support.assembly import Compiler, scalar_type
 from dolfinx_gofd.support.parallel import log
@@ -19,9 +18,11 @@ from dolfinx_gofd.support.spaces import is_clone
 from dolfinx_gofd.support.structure import (
     as_sum,
     as_use,
+    find_slopes,
     find_uses,
     flatten,
     from_entries,
+    holds,
     to_entries,
 )
 
@@ -37,53 +38,47 @@ class BoundaryRule:
     """
 
     def __init__(self, term: CompiledTerm, component: int, unknown: Unknown) -> None:
-        self.term, self.component, self.scheme, self._unknown = (
-            term,
-            component,
-            term.scheme,
-            unknown,
-        )
-        components, u = unknown.components, unknown.function
-        self.rows = components.rows(component, self.scheme.dofs)
-        own = flatten(to_entries(u)[components.of_values.index(component)])
-        steps = {
-            f: u if f.ufl_shape else own
-            for f in ufl.algorithms.extract_coefficients(term.term.w)
-            if f.ufl_shape in ((), u.ufl_shape)
-            and (
-                isinstance(f, Solution)
-                or not components.anywhere(is_clone(f.function_space, components.W))
-            )
-        }
-        self._w = _without_old_steps(flatten(term.term.w), u, steps)
-        self._is_mean = self._w != flatten(term.term.w)
+        self.term, self.component, self.scheme = term, component, term.scheme
+        self._unknown, space, whole = unknown, unknown.space, flatten(term.term.w)
+        self.rows = space.rows(component, self.scheme.dofs)
+        home, c = space.homes[component]
+        own = flatten(to_entries(unknown.functions[home])[space.blocks[home].of_values.index(c)])
+        self._w = whole
+        for block, u in enumerate(unknown.functions):
+            by_shape = {u.ufl_shape: u} | ({(): own} if block == home else {})
+            olds = _find_old_steps(whole, u, unknown)
+            steps = {f: by_shape[f.ufl_shape] for f in olds if f.ufl_shape in by_shape}
+            self._w = _without_old_steps(self._w, u, steps)
+        self._notice_is_due = self._w != whole
         self._last_data: np.ndarray | None = None
-        held = {components.of_values[use.entry] for use in find_uses(self._w, u)}
+        held = set(space.find_orders(self._w, unknown.functions))
         self.others, self.is_explicit = held - {component}, not held
         self.is_direct = self.is_explicit or self._w == own
-        self.is_direct |= not components.anywhere(self.scheme.boundary)
+        self.is_direct |= not space.anywhere(self.scheme.boundary)
         # Under a weight, the rest of the solution should give the data's continuation too.
         self.is_pointwise = bool(self.scheme.weight) and term.extrapolates
 
     def compile(self, coefficients: Coefficients, compiler: Compiler) -> None:
         """Take what the Functions now stand for."""
-        u, dofs, w = self._unknown.function, self.scheme.dofs, self._w
+        functions, dofs, w = self._unknown.functions, self.scheme.dofs, self._w
+        self._rise: Interpolant | None = None
         if self.scheme.weight:
-            u, w = (coefficients.at_nodes(x, probe=False) for x in (u, w))
+            w, *functions = (coefficients.at_nodes(x, probe=False) for x in (w, *functions))
             self._shift = fem.Constant(dofs.V.mesh, scalar_type(dofs.V.mesh).type(0))
-            self._rise = Interpolant(_rise(w, coefficients, self._shift), dofs, compiler)
-        self._operand = Interpolant(w, dofs, compiler)
-        self._slope = self._operand.derivative(u)
+            if holds(rise := _rise(w, coefficients, self._shift), [self._shift]):
+                self._rise = Interpolant(rise, dofs, compiler)
+        self.operand = Interpolant(w, dofs, compiler)
+        self._slope = self.operand.derivative(functions, self._unknown.space)
 
     def notice_new_data(self) -> None:
         """Say, once, that a mean is the wrong place for data that change."""
         last, self._last_data = self._last_data, self.term.lift.values[self.scheme.boundary]
         if (
-            self._is_mean
+            self._notice_is_due
             and last is not None
             and self.scheme.dofs.anywhere(last != self._last_data)
         ):
-            self._is_mean = False
+            self._notice_is_due = False
             message = (
                 "The exterior data of a mean over time steps have changed. The new step takes them "
                 "on the boundary, which is of first order. Give each step a term of its own."
@@ -92,11 +87,11 @@ class BoundaryRule:
 
     def misfit(self) -> np.ndarray:
         """The operand less its data, at the values that the unknown now has."""
-        return self._operand.values() - self.term.lift.values
+        return self.operand.values() - self.term.lift.values
 
     def step(self) -> np.ndarray:
         """A step of Newton's method at each dof, which is not finite where that fails."""
-        misfit, slope = self.misfit(), self._slopes().pick(self.rows)
+        misfit, slope = self.misfit(), self._slope.sampling().pick(self.rows)
         with np.errstate(all="ignore"):
             return np.where(
                 (self.scheme.boundary | self.is_pointwise) & (misfit != 0), misfit / slope, 0
@@ -104,32 +99,26 @@ class BoundaryRule:
 
     def depends_on(self, dofs: np.ndarray) -> bool:
         """Whether the operand on the boundary now depends on the dofs of a mask."""
-        return self.scheme.dofs.anywhere(self.scheme.boundary * abs(self._slopes())(1.0 * dofs))
+        return self.scheme.dofs.anywhere(
+            self.scheme.boundary * abs(self._slope.sampling())(1.0 * dofs)
+        )
 
-    def pull_back(self, by_values: np.ndarray, f: fem.Function, source: Components) -> np.ndarray:
-        """The derivatives by a Function in the operand, given those by the values that follow."""
+    def step_back(self, by_values: np.ndarray) -> np.ndarray:
+        """The transpose of a step: move derivatives by the values to the misfit, in place."""
+        slopes = self._slope.sampling()
         with np.errstate(all="ignore"):
-            ratios = -by_values / self._slopes().pick(self.rows)
-        ratios = np.where(
-            (self.scheme.boundary | self.is_pointwise) & np.isfinite(ratios), ratios, 0
-        )
-        return self._operand.derivative(f).sampling(source).transpose(ratios)
-
-    def holds(self, f: fem.Function) -> bool:
-        """Whether the values depend on a Function in the operand. Not collective."""
-        return not self.is_direct and f in ufl.algorithms.extract_coefficients(
-            self._operand.expression
-        )
+            ratios = by_values[self.rows] / slopes.pick(self.rows)
+        is_set = (self.scheme.boundary | self.is_pointwise) & np.isfinite(ratios)
+        by_values -= slopes.transpose(ratios := np.where(is_set, ratios, 0))
+        return ratios
 
     def require_same_power(self) -> None:
         """Raise unless the operand rises from the boundary as the solution does."""
-        if not self.scheme.weight or self._shift not in ufl.algorithms.analysis.extract_constants(
-            self._rise.expression
-        ):
+        if self._rise is None:
             return
         slopes, least = [], np.finfo(self._shift.dtype).tiny ** (1 / 8)
         size = least + self.scheme.cells.rounding**0.5 * self.scheme.dofs.largest(
-            self._unknown.function.x.array
+            np.concatenate([u.x.array for u in self._unknown.functions])
         )
         for self._shift.value in (size, 2 * size):
             slopes.append(self._rise.values()[self.scheme.boundary])
@@ -139,9 +128,6 @@ class BoundaryRule:
                 "proportion to the solution. An operand such as u**2 with u = 0 outside changes "
                 'the power of the distance. Use scheme="galerkin".'
             )
-
-    def _slopes(self) -> Sampling:
-        return self._slope.sampling(self._unknown.components)
 
 
 def _rise(
@@ -156,16 +142,28 @@ def _rise(
     return ufl.replace(slope, {f: f + shift * step for f, step in steps.items()})
 
 
+def _find_old_steps(w: ufl.core.expr.Expr, u: fem.Function, unknown: Unknown) -> list:
+    """The Functions in an operand that may be old steps of the unknown of one block."""
+    V, foreign = u.function_space, [f.function_space for f in unknown.functions]
+    return [
+        f
+        for f in ufl.algorithms.extract_coefficients(w)
+        if f not in unknown.functions
+        and (f.function_space is V or not any(f.function_space is W for W in foreign))
+        and (isinstance(f, Solution) or not unknown.space.anywhere(is_clone(f.function_space, V)))
+    ]
+
+
 def _without_old_steps(w: ufl.core.expr.Expr, u: fem.Function, steps: dict) -> ufl.core.expr.Expr:
     """A flat operand in which each mean over time steps is replaced by its term in ``u``.
 
     ``steps`` has that term's Function for each that may be an old step. The terms differ only in
     those. Their factors add up to one whatever the Constants are, and that of ``u`` is not one.
     """
-    if as_use(w) or not find_uses(w, u):
+    if as_use(w) or not find_uses(w, [u]):
         return w
     terms = as_sum(w)
-    new, *others = sorted(terms, key=lambda term: not find_uses(term, u))
+    new, *others = sorted(terms, key=lambda term: not find_uses(term, [u]))
     known = ufl.algorithms.extract_coefficients(new)
 
     def is_older(term: ufl.core.expr.Expr) -> bool:
@@ -186,10 +184,7 @@ def _without_old_steps(w: ufl.core.expr.Expr, u: fem.Function, steps: dict) -> u
 def _is_one(scalar: ufl.core.expr.Expr) -> bool:
     """Whether an expression of numbers and Constants is one, whatever their values."""
     constants = ufl.algorithms.analysis.extract_constants(scalar)
-    for constant in constants:
-        variable = ufl.variable(constant)
-        slopes = to_entries(ufl.diff(ufl.replace(scalar, {constant: variable}), variable))
-        if any(flatten(slope) != 0 for slope in slopes):
-            return False
+    if any(slope != 0 for constant in constants for slope in find_slopes(scalar, constant)):
+        return False
     ones = {c: from_entries([1] * math.prod(c.ufl_shape), c.ufl_shape) for c in constants}
     return abs(ufl.replace(scalar, ones)(()) - 1) < 1e-12

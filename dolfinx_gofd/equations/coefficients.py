@@ -1,14 +1,13 @@
 """What the Functions in a form stand for: themselves, or solutions with a layer."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_gofd.forms import FractionalForm
+from dolfinx_gofd.equations.parsing import ParsedForm
 from dolfinx_gofd.geometry.components import Components
-from dolfinx_gofd.operator import scheme_of
 from dolfinx_gofd.schemes.following import refresh
 from dolfinx_gofd.schemes.layer import Layer, State, layer_of, own_layer, replace_layer
 from dolfinx_gofd.schemes.weight import Literal, Weight, find_weights
@@ -18,15 +17,14 @@ from dolfinx_gofd.support.structure import find_uses, flatten
 
 
 class Coefficients:
-    """The Functions of a form, with the layers that count there. Every method is collective.
+    """The Functions of some forms, with the layers that count there. Every method is collective.
 
     A Solution always has its layer. A plain Function has one only beside a fractional term.
 
     Args:
-        form: The form.
-        msh: Its mesh.
+        forms: The forms.
+        msh: Their mesh.
         given: The layers, or None, of Functions that the caller sets.
-        further: Other local forms that go with the first.
 
     Attributes:
         layers: The layer of each Function that has one. It is a new dict if they have changed.
@@ -34,21 +32,21 @@ class Coefficients:
 
     def __init__(
         self,
-        form: FractionalForm,
+        forms: Sequence[ParsedForm],
         msh: mesh.Mesh,
         given: Mapping[fem.Function, Layer | None],
-        further: Iterable[ufl.Form | None] = (),
     ) -> None:
         self._mesh, self._given = msh, given
-        self._local = [x for x in (form.local, *further) if x is not None]
-        self._operands = [x for term in form.terms for x in (term.w, term.v)]
+        terms = [term for form in forms for term in form.terms]
+        self._local = [form.local for form in forms if form.local is not None]
+        self._operands = [x for term in terms for x in (term.w, term.v)]
         self._functions = [
             f
             for f in _find_functions([*self._local, *self._operands])
-            if f not in given and (form.terms or isinstance(f, Solution))
+            if f not in given and (terms or isinstance(f, Solution))
         ]
         # A watch finds out whether a plain Function holds a copy of a solution.
-        weights = [weight for term in form.terms if (weight := scheme_of(term.op).weight)]
+        weights = [weight for term in terms if (weight := term.scheme.weight)]
         for f in self._functions if weights else ():
             if not own_layer(f) and not len(f.function_space.component()):
                 components = Components(f.function_space)
@@ -90,7 +88,7 @@ class Coefficients:
                 )
                 layer = replace_layer(f, Layer(f, weights, like.components))
                 layer.take(State(values, factor, is_exact=False))
-        self.update()
+                self.update()
 
     def expressions(self, form: ufl.Form) -> dict:
         """What each Function of a form that has a layer stands for."""
@@ -110,7 +108,7 @@ class Coefficients:
 
     def _differentiates(self, f: fem.Function, component: int, like: Layer) -> bool:
         pieces = [*self._operands, *(i.integrand() for x in self._local for i in x.integrals())]
-        uses = (use for piece in pieces for use in find_uses(flatten(piece), f))
+        uses = (use for piece in pieces for use in find_uses(flatten(piece), [f]))
         return any(use.order and like.components.of_values[use.entry] == component for use in uses)
 
 

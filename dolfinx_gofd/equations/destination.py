@@ -3,7 +3,6 @@
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.schemes.following import refresh
 from dolfinx_gofd.schemes.layer import Layer, State, layer_of, layers_on, own_layer, replace_layer
 from dolfinx_gofd.solution.solution import Solution
@@ -12,15 +11,14 @@ from dolfinx_gofd.support.parallel import warn
 
 
 class Destination:
-    """Reads and writes a Function with its layer. Every method is collective.
+    """Reads and writes a Function, with a layer ``like`` the unknown's. Collective throughout.
 
     Attributes:
         layer: The layer that ``expression`` shows, if there is one.
     """
 
-    def __init__(self, u: fem.Function, unknown: Unknown) -> None:
-        self.u, self._unknown, self.layer = u, unknown, own_layer(u)
-        weights = unknown.layer.weights
+    def __init__(self, u: fem.Function, like: Layer) -> None:
+        self.u, self._like, self.layer, weights = u, like, own_layer(u), like.weights
         if self.layer and isinstance(u, Solution):
             if not all(
                 w.matches(own) for w, own in zip(weights, self.layer.weights, strict=True) if w
@@ -36,7 +34,7 @@ class Destination:
                     "exterior data; or else leave that operator out of the Solution."
                 )
         elif not (self.layer and self.layer.has(weights)):
-            self.layer = None if unknown.is_nodal else self._create_layer().register()
+            self.layer = self._create_layer().register() if any(weights) else None
 
     @property
     def expression(self) -> ufl.core.expr.Expr:
@@ -48,15 +46,13 @@ class Destination:
 
     def read(self) -> State:
         """The present state, as of the last ``refresh``."""
-        values = self.u.x.array[: self._unknown.components.owned].copy()
+        values = self.u.x.array[: self._like.components.owned].copy()
         return State(values, self.layer.state.factor if self.layer else 0 * values)
 
     def write(self, state: State) -> None:
         """Take a solution. A plain Function is treated as a Solution from then on."""
         layer = own_layer(self.u)
-        if not isinstance(self.u, Solution) and not (
-            layer and layer.has(self._unknown.layer.weights)
-        ):
+        if not isinstance(self.u, Solution) and not (layer and layer.has(self._like.weights)):
             # Even without weights, a copy of this solution must lose the layer that it had.
             if layers_on(self.u.function_space.mesh) is None:
                 return assign(self.u, state.values)
@@ -65,7 +61,7 @@ class Destination:
             each.take(state)
 
     def _create_layer(self) -> Layer:
-        return Layer(self.u, self._unknown.layer.weights, self._unknown.components)
+        return Layer(self.u, self._like.weights, self._like.components)
 
 
 def standing_for(u: fem.Function, unknown: fem.Function) -> dict:

@@ -1,26 +1,33 @@
-"""Forms without arguments, and their derivatives by Functions."""
+"""Forms without arguments, and their derivatives by Functions and Constants."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.coefficients import Coefficients
-from dolfinx_gofd.equations.terms import CompiledTerm, Operand, integration_mesh, update_terms
-from dolfinx_gofd.forms import FractionalForm
-from dolfinx_gofd.geometry.components import Components
-from dolfinx_gofd.operator import scheme_of
-from dolfinx_gofd.schemes.exterior import Exterior
+from dolfinx_gofd.equations.parsing import ParsedForm
+from dolfinx_gofd.equations.terms import (
+    CompiledTerm,
+    Operand,
+    compile_terms,
+    integration_mesh,
+    update_terms,
+)
+from dolfinx_gofd.equations.variable import Variable
 from dolfinx_gofd.schemes.layer import Layer
+from dolfinx_gofd.schemes.zones import Lift
 from dolfinx_gofd.solution.quadrature import substitute
 from dolfinx_gofd.support.assembly import Compiler, assemble_vector, mesh_of_form
 from dolfinx_gofd.support.expressions import is_empty
+from dolfinx_gofd.support.structure import differentiate, holds
 
 
 class Functional:
-    """A number that depends on Functions. Every method is collective.
+    """A number that depends on Functions and Constants. Every method is collective.
+
+    All its derivatives are taken at the values that those have for the first.
 
     Args:
         form: The form.
@@ -31,18 +38,18 @@ class Functional:
 
     def __init__(
         self,
-        form: FractionalForm,
+        form: ParsedForm,
         compiler: Compiler,
         given: Mapping[fem.Function, Layer | None],
         terms: Sequence[CompiledTerm] | None = None,
     ) -> None:
         self._compiler, self._local = compiler, form.local
-        own = scheme_of(form.terms[0].op).V.mesh if form.local is None else mesh_of_form(form.local)
-        self._mesh, coefficients = integration_mesh(form.terms, own), Coefficients(form, own, given)
+        own = form.terms[0].scheme.V.mesh if form.local is None else mesh_of_form(form.local)
+        self._mesh = integration_mesh(form.terms, own)
+        coefficients = Coefficients([form], own, given)
         if form.local is not None:
             self._local = substitute(form.local, coefficients.expressions(form.local))
-        exteriors: dict[tuple, Exterior] = {}
-        self._terms = terms or [CompiledTerm(term, exteriors) for term in form.terms]
+        self._terms = terms or compile_terms(form.terms, [True] * len(form.terms))
         self._tests = []
         for term, compiled in zip(form.terms, self._terms, strict=True):
             compiled.scheme.require_unmoved(strictly=True)
@@ -55,37 +62,44 @@ class Functional:
         update_terms(self._terms)
         total = 0.0
         for term, v in zip(self._terms, self._tests, strict=True):
-            total += term.scheme.comm.allreduce(np.vdot(v.unknowns(), term.action()))
+            total += term.scale * np.vdot(v.unknowns(), term.action())
         if self._local is not None:
-            total += self._mesh.comm.allreduce(fem.assemble_scalar(self._compiled))
-        return total
+            total += fem.assemble_scalar(self._compiler.form(self._local, self._mesh))
+        return self._mesh.comm.allreduce(total)
 
-    def differentiate(self, function: fem.Function, layer: Layer | None) -> np.ndarray:
-        """The derivatives by the owned nodal values of a Function, and by its layer's factor."""
-        source = layer.components if layer else Components(function.function_space)
-        functions = [function]
-        if layer and any(layer.weights):
-            functions += [*layer.parts, layer.probe]
-        result = np.zeros((4, source.owned))
-        update_terms(self._terms)
-        for term, v in zip(self._terms, self._tests, strict=True):
-            by_w, by_v = term.scale * term.scheme.product_transposed(v.unknowns()), term.action()
-            for row, f in zip(result, functions, strict=False):
-                row += term.w.pull_back(by_w, f, source) + v.pull_back(by_v, f, source)
-        for row, f in zip(result, functions, strict=False):
-            if self._local is not None and f in self._local.coefficients():
-                slope = ufl.derivative(self._local, f, ufl.TestFunction(source.W))
-                if not is_empty(slope := ufl.algorithms.expand_derivatives(slope)):
-                    row += assemble_vector(self._compiler.form(slope, self._mesh))
-        by_itself, by_rest, by_factor, by_probe = result
-        if layer:
-            by_factor += layer.is_weighted * layer.scale * by_probe - layer.nodal * (
-                by_rest + by_probe
-            )
-        return np.array(
-            [by_itself + by_rest + by_probe, layer.is_weighted * by_factor if layer else by_factor]
+    def differentiate(self, variable: Variable) -> np.ndarray:
+        """The derivatives by a Constant, or by a Function where it stands for itself."""
+        result = np.zeros(variable.space.owned)
+        for term, v, (tested, action, by_w) in zip(
+            self._terms, self._tests, self._vectors, strict=True
+        ):
+            result += variable.pull_back(term.term.scale, tested @ action)
+            result += v.pull_back(term.scale * action, variable) + term.w.pull_back(by_w, variable)
+            if term.lift_may_hold(variable):
+                by_lift = Lift(term.w.pull_back_lift(by_w), term.scale * tested)
+                result += term.pull_back_lift(by_lift, variable)
+        if self._local is not None and holds(self._local, [variable.terminal]):
+            slope = differentiate(self._local, [variable.terminal], variable.space.tests)
+            if not is_empty(slope):
+                result += assemble_vector(self._compiler.form(slope, self._mesh))
+        return result
+
+    def differentiate_state(self, variable: Variable, layer: Layer | None) -> np.ndarray:
+        """The derivatives by the nodal values, and by the factor of their layer."""
+        by_itself = self.differentiate(variable)
+        if not layer or not any(layer.weights):
+            return np.array([by_itself, 0 * by_itself])
+        by_rest, by_factor, by_probe = (
+            self.differentiate(variable._replace(terminal=f)) for f in (*layer.parts, layer.probe)
         )
+        by_factor += layer.scale * by_probe - layer.nodal * (by_rest + by_probe)
+        return np.array([by_itself + by_rest + by_probe, layer.is_weighted * by_factor])
 
     @cached_property
-    def _compiled(self) -> fem.Form:
-        return self._compiler.form(self._local, self._mesh)
+    def _vectors(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each term: the unknowns of v, the action, and the derivatives by those of w."""
+        update_terms(self._terms)
+        return [
+            (tested := v.unknowns(), term.action(), term.scale * term.product_transposed(tested))
+            for term, v in zip(self._terms, self._tests, strict=True)
+        ]

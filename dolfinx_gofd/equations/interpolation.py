@@ -1,6 +1,6 @@
 """The values of UFL expressions at the dofs of a scalar Lagrange space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,11 +12,13 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.variable import Variable
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.layout import Layout, unroll
+from dolfinx_gofd.geometry.product import ProductSpace
 from dolfinx_gofd.support.assembly import Compiler, Watcher, find_data
-from dolfinx_gofd.support.structure import as_use, flatten
+from dolfinx_gofd.support.structure import as_use, differentiate, flatten, holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,50 +70,39 @@ class Sampling:
 
 
 class Interpolant:
-    """A scalar expression at the owned dofs of a space. Every method is collective.
+    """A scalar expression at the owned dofs of a space. Every method is collective."""
 
-    Args:
-        expression: The expression. It may be linear in one argument.
-        dofs: The space.
-        compiler: The compiler.
-    """
-
-    def __init__(
-        self,
-        expression: ufl.core.expr.Expr,
-        dofs: Dofs,
-        compiler: Compiler,
-    ) -> None:
+    def __init__(self, expression: ufl.core.expr.Expr, dofs: Dofs, compiler: Compiler) -> None:
         self.expression, self._dofs, self._compiler = flatten(expression), dofs, compiler
-        self._watcher = Watcher(find_data(self.expression), dofs.comm)
-        self._sampling: Sampling | None = None
-
-    @property
-    def is_zero(self) -> bool:
-        """Whether the expression vanishes identically."""
-        return isinstance(self.expression, ufl.classes.Zero)
 
     def values(self) -> np.ndarray:
         """The values of an expression without an argument."""
-        if self.is_zero:
+        if isinstance(self.expression, ufl.classes.Zero):
             return np.zeros(self._dofs.owned, PETSc.ScalarType)
         if self._selection is None:
             return self._evaluate().astype(PETSc.ScalarType)
         function, entries = self._selection
         return function.x.array[entries].astype(PETSc.ScalarType)
 
-    def sampling(self, source: Components) -> Sampling:
-        """The map from the argument's space. It is the same object until its data change."""
-        if self._sampling is None or self._watcher.changed():
-            self._watcher.remember()
-            self._sampling = Sampling(source, self._assemble(source))
-        return self._sampling
+    def entries(self, W: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+        """For one that is linear in the test function of W: each row's values and columns."""
+        count = self._dofs.owned
+        if isinstance(self.expression, ufl.classes.Zero):
+            return np.zeros((count, 0)), np.zeros((count, 0), np.int32)
+        if self._selection is not None:
+            return np.ones((count, 1)), self._selection[1][:, None]
+        return self._evaluate(), unroll(W.dofmap.list[self._dofs.homes[0][:count]], W.dofmap.bs)
 
-    def derivative(self, function: fem.Function) -> "Interpolant":
-        """The derivative by a Function's dofs, which is linear in an argument."""
-        direction = ufl.TestFunction(function.function_space)
-        slope = ufl.derivative(self.expression, function, direction)
-        return Interpolant(slope, self._dofs, self._compiler)
+    def derivative(self, variables: Sequence, source: ProductSpace) -> "LinearMap":
+        """The derivative by a Function, or a Constant, for each block of a space."""
+        slope = differentiate(self.expression, variables, source.tests)
+        return LinearMap(slope, source.tests, source, self._dofs, self._compiler)
+
+    def pull_back(self, by_values: np.ndarray, variable: Variable) -> np.ndarray | float:
+        """The derivatives by a variable, given those by the values."""
+        if not holds(self.expression, [variable.terminal]):
+            return 0.0
+        return self.derivative([variable.terminal], variable.space).sampling().transpose(by_values)
 
     @cached_property
     def _selection(self) -> tuple[Any, np.ndarray] | None:
@@ -133,17 +124,37 @@ class Interpolant:
         places = places[: self._dofs.owned]
         return lambda: tabulate(used)[positions, places]
 
-    def _assemble(self, source: Components) -> scipy.sparse.csr_array:
-        shape = self._dofs.owned, len(source.numbers)
-        if self.is_zero:
-            return scipy.sparse.csr_array(shape)
-        if self._selection is not None:
-            values, columns = np.ones((shape[0], 1)), self._selection[1]
-        else:
-            dofmap, cells = source.W.dofmap, self._dofs.homes[0][: shape[0]]
-            values, columns = self._evaluate(), unroll(dofmap.list[cells], dofmap.bs)
-        starts = values.shape[1] * np.arange(shape[0] + 1)
-        entries = values.astype(PETSc.ScalarType).ravel(), columns.flatten()
-        matrix = scipy.sparse.csr_array((*entries, starts), shape)
+
+class LinearMap:
+    """An expression that is linear in the ``arguments`` of a space's blocks, at some dofs."""
+
+    def __init__(
+        self,
+        expression: ufl.core.expr.Expr,
+        arguments: Sequence[ufl.Argument],
+        source: ProductSpace,
+        dofs: Dofs,
+        compiler: Compiler,
+    ) -> None:
+        zeros = {a: ufl.zero(*a.ufl_shape) for a in arguments}
+        alone = (zeros | {a: ufl.TestFunction(a.ufl_function_space())} for a in arguments)
+        self._blocks = [Interpolant(ufl.replace(expression, x), dofs, compiler) for x in alone]
+        self._source, self._watcher = source, Watcher(find_data(expression), dofs.comm)
+
+    def sampling(self) -> Sampling:
+        """The present map. It is the same object until its data change. Collective."""
+        if self._watcher.changed():
+            self._sampling = Sampling(self._source, self._assemble())
+            self._watcher.remember()
+        return self._sampling
+
+    def _assemble(self) -> scipy.sparse.csr_array:
+        source = self._source
+        found = [x.entries(block.W) for x, block in zip(self._blocks, source.blocks, strict=True)]
+        values = np.hstack([values for values, _ in found], dtype=PETSc.ScalarType)
+        columns = np.hstack([at[x] for (_, x), at in zip(found, source.places, strict=True)])
+        starts = values.shape[1] * np.arange(len(values) + 1)
+        shape = len(values), len(source.numbers)
+        matrix = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape)
         matrix.eliminate_zeros()
         return matrix

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_gofd.equations.interpolation import Sampling
-from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.geometry.product import ProductSpace
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.support import linalg
@@ -62,7 +62,7 @@ class Coupling(NamedTuple):
 class Jacobian:
     """The matrix without constraints, on owned entries. Every method is collective."""
 
-    components: Components
+    space: ProductSpace
     couplings: tuple[Coupling, ...]
     local: PETSc.Mat | None
 
@@ -79,19 +79,17 @@ class Jacobian:
     def transposed(self) -> "Jacobian":
         """The transpose, whose local matrix belongs to the caller."""
         couplings = tuple(c.transposed() for c in self.couplings)
-        return Jacobian(
-            self.components, couplings, self.local and self.local.transpose(PETSc.Mat())
-        )
+        return Jacobian(self.space, couplings, self.local and self.local.transpose(PETSc.Mat()))
 
     @cached_property
     def local_sizes(self) -> np.ndarray:
         """The sum of the magnitudes in each row of the local matrix."""
-        return linalg.absolute_sums(self.local) if self.local else np.zeros(self.components.owned)
+        return linalg.absolute_sums(self.local) if self.local else np.zeros(self.space.owned)
 
     def magnitude(self, x: np.ndarray | None = None) -> np.ndarray:
         """The size of the terms in each row of the product with ``x``, or else with ones."""
         if x is None:
-            x, y = np.ones(self.components.owned), self.local_sizes
+            x, y = np.ones(self.space.owned), self.local_sizes
         elif self.local is None:
             y = self.local_sizes
         else:
@@ -104,10 +102,12 @@ class Jacobian:
 
     def classify(self, free: np.ndarray) -> Properties:
         """The properties on the free unknowns. Indefiniteness that slips through, CG detects."""
-        rounding = 500 * np.finfo(scalar_type(self.components.W.mesh)).eps
-        found = [Properties(), *(c.classify(free, rounding) for c in self.couplings)]
+        rounding = 500 * np.finfo(scalar_type(self.space.mesh)).eps
+        # A real unknown is most often a multiplier, which makes the matrix indefinite.
+        found = [Properties(positive=not self.space.reals)]
+        found += [c.classify(free, rounding) for c in self.couplings]
         if (local := self.local) is not None:
-            layout, noise = self.components, rounding * self.local_sizes[free]
+            layout, noise = self.space, rounding * self.local_sizes[free]
             require_finite(layout.comm, "The bilinear form", noise)
             with Scratch() as scratch:
                 skew = scratch(local.transpose(PETSc.Mat())).realPart()
@@ -124,7 +124,7 @@ class Jacobian:
 
     def diagonal(self) -> np.ndarray:
         """The diagonal, if no operand has derivatives."""
-        result = np.zeros(self.components.owned, PETSc.ScalarType)
+        result = np.zeros(self.space.owned, PETSc.ScalarType)
         if self.local is not None:
             result += linalg.diagonal_of(self.local)
         for coupling in self.couplings:
@@ -134,7 +134,7 @@ class Jacobian:
 
     def nodal_factors(self, coupling: Coupling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows of a coupling's diagonal block, and its factors from the left and right."""
-        rows = self.components.rows(coupling.tested, coupling.scheme.dofs)
+        rows = self.space.rows(coupling.tested, coupling.scheme.dofs)
         return rows, coupling.scale * coupling.test.pick(rows), coupling.trial.pick(rows)
 
 
@@ -149,12 +149,16 @@ class Constrained:
         """The product. Collective."""
         return self.constraints.apply(self.jacobian.apply, x)
 
+    def transpose(self, x: np.ndarray) -> np.ndarray:
+        """The product with the transpose. Collective."""
+        return self.constraints.apply(self.jacobian.transpose, x)
+
     def create_matrix(self) -> PETSc.Mat:
         """A shell matrix that follows this object. Collective."""
         return create_shell(
-            self.jacobian.components.comm,
+            self.jacobian.space.comm,
             len(self.constraints.free),
             self.apply,
             lambda: self.constraints.fill(self.jacobian.diagonal(), 1),
-            lambda x: self.constraints.apply(self.jacobian.transpose, x),
+            self.transpose,
         )

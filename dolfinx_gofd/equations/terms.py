@@ -1,22 +1,27 @@
 """Fractional terms, as maps between the unknowns of their schemes and of the problem."""
 
-import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from dolfinx_gofd.equations.coefficients import Coefficients
 from dolfinx_gofd.equations.interpolation import Interpolant
-from dolfinx_gofd.forms import Term
-from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.equations.parsing import Term
+from dolfinx_gofd.equations.variable import Variable
 from dolfinx_gofd.operator import scheme_of
 from dolfinx_gofd.schemes.exterior import Exterior
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.schemes.zones import Lift
 from dolfinx_gofd.support.assembly import Compiler
+from dolfinx_gofd.support.structure import holds
 from dolfinx_gofd.support.values import scalar_value
+
+
+def to_unknowns(scheme: Scheme) -> np.ndarray:
+    """The factors that turn nodal values, with each weight's probe in them, into unknowns."""
+    return ~scheme.fixed / (scheme.weight.probe if scheme.weight else 1.0)
 
 
 class Operand:
@@ -36,91 +41,108 @@ class Operand:
         extrapolates: bool = True,
     ) -> None:
         self._scheme, self._extrapolates = scheme, extrapolates
-        self.whole, self.rest = (
-            Interpolant(
-                coefficients.at_nodes(expression, probe) if scheme.weight else expression,
-                scheme.dofs,
-                compiler,
-            )
-            for probe in (True, False)
-        )
-        self.to_unknowns = ~scheme.fixed / (scheme.weight.probe if scheme.weight else 1.0)
+        parts = [expression]
+        if scheme.weight:
+            parts = [coefficients.at_nodes(expression, probe) for probe in (True, False)]
+        self._parts = [Interpolant(part, scheme.dofs, compiler) for part in parts]
 
     def unknowns(self, lift: np.ndarray | float = 0.0) -> np.ndarray:
         """The unknowns, given the nodal values of the exterior data's lift."""
-        scheme, values = self._scheme, self.whole.values()
+        scheme, values = self._scheme, self._parts[0].values()
         if not scheme.weight:
             return np.where(scheme.fixed, 0, values - lift)
-        rest = self.rest.values()
-        result = (values - np.where(scheme.boundary, rest, lift)) * self.to_unknowns
+        rest = self._parts[1].values()
+        result = (values - np.where(scheme.boundary, rest, lift)) * to_unknowns(scheme)
         if self._extrapolates:
             result += scheme.boundary * scheme.weight.divide(~scheme.boundary * (rest - lift))
         return np.where(scheme.fixed, 0, result)
 
-    def pull_back(
-        self, by_unknowns: np.ndarray, function: fem.Function, source: Components
-    ) -> np.ndarray:
-        """The derivatives by the dofs of a Function, given those by the unknowns."""
-        scheme, by_values = self._scheme, by_unknowns * self.to_unknowns
-        result = self.whole.derivative(function).sampling(source).transpose(by_values)
-        if scheme.weight:
-            by_rest = scheme.boundary * -by_values
-            if self._extrapolates:
-                by_rest += scheme.weight.divide_transposed(
-                    scheme.boundary * ~scheme.fixed * by_unknowns
-                )
-            result = result + self.rest.derivative(function).sampling(source).transpose(by_rest)
-        return result
+    def pull_back(self, by_unknowns: np.ndarray, variable: Variable) -> np.ndarray | float:
+        """The derivatives by a variable, given those by the unknowns."""
+        pairs = zip(self._parts, self._by_parts(by_unknowns), strict=True)
+        return sum(part.pull_back(by_part, variable) for part, by_part in pairs)
+
+    def pull_back_lift(self, by_unknowns: np.ndarray) -> np.ndarray:
+        """The derivatives by the nodal values of the lift."""
+        return ~self._scheme.boundary * -sum(self._by_parts(by_unknowns))
+
+    def _by_parts(self, by_unknowns: np.ndarray) -> list[np.ndarray]:
+        scheme, by_values = self._scheme, by_unknowns * to_unknowns(self._scheme)
+        if not scheme.weight:
+            return [by_values]
+        by_rest = scheme.boundary * -by_values
+        if self._extrapolates:
+            by_limits = scheme.boundary * ~scheme.fixed * by_unknowns
+            by_rest += scheme.weight.divide_transposed(by_limits)
+        return [by_values, by_rest]
 
 
 class CompiledTerm:
     """The side of a term on which the operator acts. Every method is collective.
 
-    Terms with the same operator and exterior data share one of ``exteriors``.
-
     Attributes:
         lift: The exterior data's lift, as of the last ``update``.
-        scale: The product of the term's factors at that time.
+        scale: The term's scale at that time.
     """
 
     lift: Lift
     scale: complex
 
-    def __init__(
-        self, term: Term, exteriors: dict[tuple, Exterior], extrapolates: bool = True
-    ) -> None:
-        self.term, self.scheme, self.extrapolates = term, scheme_of(term.op), extrapolates
-        if (key := (term.op, *map(id, term.exterior))) not in exteriors:
-            exteriors[key] = Exterior(scheme_of(term.op), term.exterior)
-        self._exterior = exteriors[key]
-        self.update_scale()
+    def __init__(self, term: Term, exterior: Exterior, extrapolates: bool) -> None:
+        self.term, self.scheme, self.extrapolates = term, term.scheme, extrapolates
+        self._exterior = exterior
+        products = self.scheme.product, self.scheme.product_transposed
+        self.product, self.product_transposed = products[:: -1 if term.is_transposed else 1]
+        self._read_scalars()
 
     def compile(self, coefficients: Coefficients, compiler: Compiler) -> None:
         """Make the operand, for what its Functions now stand for."""
         self.w = Operand(self.term.w, self.scheme, coefficients, compiler, self.extrapolates)
 
-    def update_scale(self) -> None:
-        """Read the factors."""
-        scheme_of(self.term.op)
-        comm = self.scheme.comm
-        self.scale = math.prod(scalar_value(comm, "coefficient", x) for x in self.term.factors)
-
     def update(self, lifts: dict[Exterior, Lift]) -> None:
-        """Read the factors, and the exterior data unless they are among the ``lifts``."""
-        self.update_scale()
-        if self._exterior not in lifts:
-            lifts[self._exterior] = self._exterior.lift()
-        self.lift = lifts[self._exterior]
+        """Read the scalars, and the exterior data unless they are among the ``lifts``."""
+        self._read_scalars()
+        self.lift = Lift(*np.zeros((2, self.scheme.dofs.owned)))
+        if self._amount:
+            if self._exterior not in lifts:
+                lifts[self._exterior] = self._exterior.lift()
+            self.lift = Lift._make(self._amount * part for part in lifts[self._exterior])
 
     def action(self) -> np.ndarray:
-        """The term for each of the scheme's test functions."""
+        """The term for each of the scheme's test functions, without its scale."""
         unknowns = self.w.unknowns(self.lift.values)
-        inner = self.scheme.product(unknowns) if self.scheme.dofs.anywhere(unknowns) else 0
-        return np.where(self.scheme.fixed, 0, self.scale * (inner + self.lift.action))
+        inner = self.product(unknowns) if self.scheme.dofs.anywhere(unknowns) else 0
+        return np.where(self.scheme.fixed, 0, inner + self.lift.action)
+
+    def lift_may_hold(self, variable: Variable) -> bool:
+        """Whether the lift may depend on a variable. Not collective."""
+        is_hidden = variable.is_constant and self._exterior.is_opaque
+        return is_hidden or holds(self.term.amount, [variable.terminal])
+
+    def pull_back_lift(self, by_lift: Lift, variable: Variable) -> np.ndarray | float:
+        """The derivatives by a Constant, given those by the lift."""
+        result = variable.pull_back(self.term.amount, self._exterior.pair(by_lift))
+        if self._exterior.is_opaque and self._amount:
+            shares = self._exterior.difference(by_lift, variable.array)
+            result = result + self._amount * variable.add_up(shares)
+        return result
+
+    def _read_scalars(self) -> None:
+        comm = scheme_of(self.term.op).comm
+        self.scale = scalar_value(comm, "coefficient", self.term.scale)
+        self._amount = scalar_value(comm, "exterior", self.term.amount)
+
+
+def compile_terms(terms: Sequence[Term], extrapolates: Sequence[bool]) -> list[CompiledTerm]:
+    """Terms with the same operator and exterior data share their lift. Collective."""
+    keys = [(term.op, *map(id, term.call.data)) for term in terms]
+    unique = dict(zip(keys, terms, strict=True))
+    exteriors = {key: Exterior(scheme_of(term.op), term.call.data) for key, term in unique.items()}
+    return list(map(CompiledTerm, terms, map(exteriors.__getitem__, keys), extrapolates))
 
 
 def update_terms(terms: Iterable[CompiledTerm]) -> None:
-    """Read the present factors and exterior data. Collective."""
+    """Read the present scalars and exterior data. Collective."""
     lifts: dict[Exterior, Lift] = {}
     for term in terms:
         term.update(lifts)
@@ -128,7 +150,7 @@ def update_terms(terms: Iterable[CompiledTerm]) -> None:
 
 def integration_mesh(terms: Iterable[Term], own: mesh.Mesh) -> mesh.Mesh:
     """The mesh for forms beside the terms: their ``own``, or a term's straightened copy of it."""
-    meshes, domain = {scheme_of(term.op).cells.mesh for term in terms}, own.ufl_domain()
+    meshes, domain = {term.scheme.cells.mesh for term in terms}, own.ufl_domain()
     straight = [m for m in meshes if m.ufl_domain() == domain and m.ufl_domain() is not domain]
     if straight and any(m.ufl_domain() is domain for m in meshes):
         raise ValueError(

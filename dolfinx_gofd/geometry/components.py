@@ -70,7 +70,7 @@ class Components(Layout):
 
 def _innermost(W: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
     element = W.ufl_element()
-    if W.num_sub_spaces == 0 or (not element.is_mixed and element.is_symmetric):
+    if W.num_sub_spaces == 0 or element.is_real or (not element.is_mixed and element.is_symmetric):
         yield W
     else:
         for i in range(W.num_sub_spaces):

@@ -40,7 +40,8 @@ class ExteriorData(NamedTuple):
 def split_exterior(data: ExteriorData, shape: tuple[int, ...]) -> list[ExteriorData]:
     """The data for each entry of a value. Scalar data hold for every entry."""
     parts = zip(*(split_value(x, shape) for x in (data.g, data.far_value)), strict=True)
-    return [ExteriorData(g, data.reach, far_value) for g, far_value in parts]
+    newer = split_exterior(data.newer, shape) if data.newer else [None] * math.prod(shape)
+    return [ExteriorData(g, data.reach, far, x) for (g, far), x in zip(parts, newer, strict=True)]
 
 
 class Exterior:
@@ -90,6 +91,36 @@ class Exterior:
             )
         with timer("exterior data"):
             return self._lift(lambda x: value, far)
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether the data may depend on a Constant that no form shows. Not collective."""
+        return is_callback(self._data.g) or self._data.far_value is not None
+
+    def pair(self, by_lift: Lift) -> float:
+        """This rank's share of the product of the lift's values and action with two vectors."""
+        lift = self.lift()
+        return by_lift.values @ lift.values + by_lift.action @ lift.action
+
+    def difference(self, by_lift: Lift, entries: np.ndarray) -> np.ndarray:
+        """The derivatives of ``pair`` by the entries of a Constant that a callable may read."""
+        slopes, step = np.zeros(len(entries)), np.finfo(entries.dtype).eps ** (1 / 3)
+        for i, value in enumerate(entries.copy()):
+            size = abs(value) or 1
+            while True:
+                places, shares = value + np.array([step * size, -step * size]), []
+                try:
+                    for entries[i] in places:
+                        shares.append(self.pair(by_lift))
+                finally:
+                    entries[i] = value
+                slopes[i] = (shares[0] - shares[1]) / (places[0] - places[1])
+                above, below = self._scheme.comm.allreduce(np.array(shares))
+                # A value that is merely close to zero says nothing of the Constant's scale.
+                if size >= 1 or abs(above - below) > 1e-3 * step * abs(above):
+                    break
+                size = min(1e3 * size, 1)
+        return slopes
 
     def _find_far_value(self) -> complex | None:
         g, _, far_value, newer = self._data

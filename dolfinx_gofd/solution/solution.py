@@ -18,7 +18,13 @@ from dolfinx_gofd.solution.transfer import carry, combine, project
 from dolfinx_gofd.support.assembly import Field, mesh_of, scalar_type
 from dolfinx_gofd.support.expressions import require_on_mesh, without_views
 from dolfinx_gofd.support.structure import from_entries, to_entries
-from dolfinx_gofd.support.values import is_callback, is_scalar, require_finite, split_value
+from dolfinx_gofd.support.values import (
+    as_expression,
+    is_callback,
+    is_scalar,
+    require_finite,
+    split_value,
+)
 
 _PATIENCE_SECONDS = 30
 
@@ -218,7 +224,7 @@ def _checked(entry: Any, u: Solution) -> Any:
         raise TypeError(
             f"The value must be a number, UFL or a callable, not {type(entry).__name__}."
         )
-    entry = ufl.as_ufl(entry.item() if isinstance(entry, np.ndarray | np.generic) else entry)
+    entry = as_expression(entry)
     if entry.ufl_shape or entry.ufl_free_indices or ufl.algorithms.extract_arguments(entry):
         raise ValueError(f"The value must have the shape {u.ufl_shape}, and no test function.")
     require_on_mesh("The value", entry, u.function_space.mesh)

@@ -8,14 +8,15 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_gofd.equations.jacobian import Constrained, Jacobian
-from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.matrices import select
+from dolfinx_gofd.geometry.product import ProductSpace
 from dolfinx_gofd.multilevel.laplacian import create_multigrid
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.linalg import create_vector, diagonal_of
 from dolfinx_gofd.support.ownership import Owner, Scratch
+from dolfinx_gofd.support.shell import Map
 
 # Nodal factors of a fractional term count as at least this share of their mean.
 _LEAST_FACTOR = 1e-3
@@ -29,16 +30,16 @@ class BlockPreconditioner(Owner):
     Where the system is not symmetric, each block sees the local terms of those before it.
     """
 
-    def __init__(self, components: Components, schemes: list[Scheme | None]) -> None:
+    def __init__(self, space: ProductSpace, schemes: list[Scheme | None]) -> None:
         super().__init__()
         self._built_for: Constrained | None = None
         self._local: PETSc.Mat = None
         self._blocks = [
-            self._own(
-                _FractionalBlock(components, c, scheme) if scheme else _LocalBlock(components, c)
-            )
+            self._own(_FractionalBlock(space, c, scheme) if scheme else _LocalBlock(space, c))
             for c, scheme in enumerate(schemes)
+            if c not in space.reals
         ]
+        self._border = _Border(space) if space.reals else None
 
     def update(self, matrix: Constrained, local: PETSc.Mat | None, symmetric: bool) -> None:
         """Follow a matrix, with ``local`` as its local term."""
@@ -49,9 +50,15 @@ class BlockPreconditioner(Owner):
                 block.update(matrix.jacobian, local, matrix.constraints.free)
             self._local = local and self._own(local.copy(), replacing=self._local)
             self._built_for = replace(matrix)
+        if self._border:
+            self._border.update(matrix, self._apply_to_fields)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         """The preconditioner times ``x``."""
+        y = self._apply_to_fields(x)
+        return self._border.complete(x, y) if self._border else y
+
+    def _apply_to_fields(self, x: np.ndarray) -> np.ndarray:
         y, r, local = np.zeros_like(x), x, self._matrix.jacobian.local
         for block in self._blocks:
             y[block.rows] = block.apply(r[block.rows])
@@ -72,33 +79,51 @@ class BlockPreconditioner(Owner):
                 step, sums = (abs(linalg.multiply(A, ones)) for A in (change, self._local))
                 is_stale |= free & (step > _STALE * (sums + 1e-10 * new.local_sizes))
                 is_stale |= free & (linalg.absolute_sums(change) > _STALE * new.local_sizes)
-        return not new.components.anywhere(is_stale)
+        return not new.space.anywhere(is_stale)
+
+
+class _Border:
+    """The few dense rows and columns of real unknowns, which are eliminated exactly."""
+
+    def __init__(self, space: ProductSpace) -> None:
+        self._comm, rows = space.comm, np.concatenate([space.rows(c) for c in space.reals])
+        numbers = np.concatenate(space.comm.allgather(space.numbers[rows]))
+        self._units = (space.numbers[: space.owned] == numbers[:, None]).astype(PETSc.ScalarType)
+
+    def update(self, matrix: Constrained, precondition: Map) -> None:
+        fill = matrix.constraints.fill
+        self._rows = np.array([matrix.transpose(unit) for unit in self._units])
+        # How the solution changes with each real unknown, if the fields keep their equations.
+        self._responses = np.array([x - fill(precondition(matrix.apply(x))) for x in self._units])
+        self._inverse = np.linalg.pinv(self._comm.allreduce(self._rows @ self._responses.T))
+
+    def complete(self, x: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        misfit = self._comm.allreduce(self._units @ x - self._rows @ fields)
+        return fields + (self._inverse @ misfit) @ self._responses
 
 
 class _Block(Owner):
-    def __init__(self, components: Components, rows: np.ndarray) -> None:
+    def __init__(self, space: ProductSpace, rows: np.ndarray) -> None:
         super().__init__()
-        self._components, self.rows = components, rows
-        self._r, self._z = (self._own(create_vector(components.comm, 0.0 * rows)) for _ in range(2))
+        self._space, self.rows = space, rows
+        self._r, self._z = (self._own(create_vector(space.comm, 0.0 * rows)) for _ in range(2))
 
     def _extract(self, A: PETSc.Mat | None) -> PETSc.Mat:
         """This block of a matrix, as a new one."""
         if A is None:
-            return linalg.create_diagonal(self._components.comm, np.zeros(len(self.rows)))
-        if len(self._components.spaces) == 1 and not self._components.anywhere(
-            np.diff(self.rows) < 0
-        ):
+            return linalg.create_diagonal(self._space.comm, np.zeros(len(self.rows)))
+        if len(self._space.spaces) == 1 and not self._space.anywhere(np.diff(self.rows) < 0):
             return A.copy()
         with Scratch() as scratch:
-            embedding = scratch(scratch(select(self.rows, self._components)).transpose(PETSc.Mat()))
+            embedding = scratch(scratch(select(self.rows, self._space)).transpose(PETSc.Mat()))
             return scratch(A.ptap(embedding)).copy()
 
 
 class _FractionalBlock(_Block):
     """With nodal factors l and r, the block is l (A + l⁻¹ local r⁻¹) r."""
 
-    def __init__(self, components: Components, component: int, scheme: Scheme) -> None:
-        super().__init__(components, components.rows(component, scheme.dofs))
+    def __init__(self, space: ProductSpace, component: int, scheme: Scheme) -> None:
+        super().__init__(space, space.rows(component, scheme.dofs))
         self._component, self._scheme = component, scheme
         self._levels = self._own(scheme.create_multilevel())
         self._left = self._right = np.ones(len(self.rows))
@@ -140,15 +165,15 @@ class _FractionalBlock(_Block):
 class _LocalBlock(_Block):
     """A component without a fractional term gets a cycle of algebraic multigrid."""
 
-    def __init__(self, components: Components, component: int) -> None:
-        super().__init__(components, components.all_rows(component))
+    def __init__(self, space: ProductSpace, component: int) -> None:
+        super().__init__(space, space.rows(component))
         self._pc: PETSc.PC = None
 
     def update(self, jacobian: Jacobian, local: PETSc.Mat | None, free: np.ndarray) -> None:
         with Scratch() as scratch:
             block = Constraints(~free[self.rows]).restrict(scratch(self._extract(local)))
             diagonal = diagonal_of(block)
-            typical = self._components.largest(diagonal) or 1.0
+            typical = self._space.largest(diagonal) or 1.0
             linalg.add_diagonal(block, typical * (diagonal == 0))
             self._signs = np.where(diagonal.real < 0, -1, 1)
             linalg.scale_matrix(block, self._signs, None)

@@ -10,7 +10,6 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.destination import Destination
-from dolfinx_gofd.forms import FractionalForm
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
 from dolfinx_gofd.solvers.pencil import Pencil
 from dolfinx_gofd.solvers.search import Search
@@ -52,7 +51,7 @@ class EigenProblem(Owner):
         op: FractionalLaplacian,
         k: int = 6,
         *,
-        a: ufl.Form | FractionalForm | None = None,
+        a: ufl.Form | None = None,
         m: ufl.Form | None = None,
         target: float | None = None,
         preconditioner: str = "multilevel",
@@ -69,7 +68,7 @@ class EigenProblem(Owner):
         dofs = scheme_of(op).dofs
         # Each eigenfunction is returned as nodal values, which vanish on the boundary.
         inner = dofs.comm.allreduce(int((~scheme_of(op).boundary).sum()))
-        if k > (inner := inner * len(pencil.components.spaces)):
+        if k > (inner := inner * len(pencil.space.spaces)):
             raise ValueError(
                 f"k = {k}, but the space has {inner} dofs at interior vertices and other inner "
                 "nodes. Refine the mesh."
@@ -101,7 +100,7 @@ class EigenProblem(Owner):
             values, reduced = self._search.run()
         vectors = pencil.expand(_orthonormalise(reduced, pencil.B) @ reduced)
 
-        nodal = np.array([pencil.unknown.state(x).values for x in vectors])
+        nodal = np.array([pencil.unknown.nodal_values(x) for x in vectors])
         with Scratch() as scratch:
             mixing = _orthonormalise(nodal, scratch(pencil.assemble_nodal_mass()))
         functions = [self._create_mode(i, x).u for i, x in enumerate(mixing @ vectors)]
@@ -111,9 +110,9 @@ class EigenProblem(Owner):
         return values, functions
 
     def _create_mode(self, number: int, x: np.ndarray) -> Destination:
-        unknown = self._pencil.unknown
-        mode = Destination(create_function(unknown.components.W, f"mode_{number}"), unknown)
-        mode.write(unknown.state(x))
+        unknown, (like,) = self._pencil.unknown, self._pencil.unknown.layers
+        mode = Destination(create_function(like.components.W, f"mode_{number}"), like)
+        mode.write(*unknown.states(x))
         return mode
 
 

@@ -1,9 +1,8 @@
 """The members that the problems which users see have in common."""
 
-from petsc4py import PETSc
+from typing import Any
 
-import ufl
-from dolfinx import fem
+from petsc4py import PETSc
 
 from dolfinx_gofd.solvers.methods import Method
 from dolfinx_gofd.support.ownership import Owner, require_alive
@@ -13,16 +12,17 @@ class FrontEnd(Owner):
     """What the problems that users see have in common."""
 
     _method: Method
+    _is_list = False
 
     @property
-    def u(self) -> fem.Function:
-        """The solution's nodal values."""
-        return self._method.u
+    def u(self) -> Any:
+        """The Function with the solution's nodal values, or a list with one for each block."""
+        return self._as_given(self._method.functions)
 
     @property
-    def expression(self) -> ufl.core.expr.Expr:
+    def expression(self) -> Any:
         """What ``u`` now stands for, in UFL: under the corrected scheme, with its layer."""
-        return self._method.destination.expression
+        return self._as_given([x.expression for x in self._method.destinations])
 
     @property
     def solver(self) -> PETSc.KSP | PETSc.SNES:
@@ -30,11 +30,15 @@ class FrontEnd(Owner):
         require_alive(self)
         return self._method.solver
 
-    def solve(self) -> fem.Function:
+    def solve(self) -> Any:
         """Solve, and return ``u`` with its ghosts updated. Newton's method starts from ``u``.
 
         Raises:
             ConvergenceError: The solver did not converge; ``u`` is then unchanged.
             ValueError: The data are not finite, or have the wrong shape.
         """
-        return self._method.solve()
+        self._method.solve()
+        return self.u
+
+    def _as_given(self, blocks: list) -> Any:
+        return list(blocks) if self._is_list else blocks[0]

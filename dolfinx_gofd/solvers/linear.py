@@ -1,7 +1,6 @@
 """Linear problems with a fractional term."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from petsc4py import PETSc
@@ -9,16 +8,17 @@ from petsc4py import PETSc
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.arguments import parse_on
 from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.forms import FractionalForm
+from dolfinx_gofd.forms import create_form
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
-from dolfinx_gofd.schemes.exterior import ExteriorValue
+from dolfinx_gofd.schemes.exterior import ExteriorData, ExteriorValue
 from dolfinx_gofd.schemes.scheme import Source
 from dolfinx_gofd.solvers.front_end import FrontEnd
 from dolfinx_gofd.solvers.loads import create_source
 from dolfinx_gofd.solvers.methods import OneStep
 from dolfinx_gofd.support.assembly import create_function
-from dolfinx_gofd.support.expressions import is_empty, require_form
+from dolfinx_gofd.support.expressions import is_empty
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import require_alive
 from dolfinx_gofd.support.spaces import require_function, require_solution
@@ -74,42 +74,33 @@ class LinearProblem(FrontEnd):
         scheme, V = scheme_of(op), space_of(op)
         u = create_function(V) if u is None else u
         require_solution(V, u)
-        # A Function of its own, since the data may hold u.
-        unknown, v = create_function(V), ufl.TestFunction(V)
-        data: dict[str, Any] = {
-            "exterior_reach": exterior_reach,
-            "exterior_far_value": exterior_far_value,
-        }
+        v = ufl.TestFunction(V)
+        data = ExteriorData(exterior, exterior_reach, exterior_far_value)
         scalar_value(scheme.comm, "coefficient", coefficient)
-        F = coefficient * op(unknown, v, exterior=exterior, **data)
-
-        a, L = (None if is_empty(form) else form for form in (a, L))
-        if a is not None:
-            require_form("a", a, 2, V)
-            a = ufl.replace(a, dict(zip(a.arguments(), (v, ufl.TrialFunction(V)), strict=True)))
-            F += ufl.action(a, unknown)
-        if L is not None:
-            require_form("L", L, 1, V)
-            F -= ufl.replace(L, {L.arguments()[0]: v})
-        source, loads = create_source(scheme, f, v, beside_form=a is not None)
+        F = coefficient * create_form(op, ufl.TrialFunction(V), v, data)
+        for name, form, rank, sign in (("a", a, 2, 1), ("L", L, 1, -1)):
+            if form is not None and not is_empty(form):
+                parse_on(name, form, [V], rank)
+                F += sign * form
+        has_a = a is not None and not is_empty(a)
+        source, loads = create_source(scheme, f, v, beside_form=has_a)
         if explicit is not None:
             if not isinstance(explicit, tuple | list) or len(explicit) not in (2, 3):
                 raise TypeError("explicit must be (coefficient, Function), or that and exterior.")
-            factor, w, g = (*explicit, exterior)[:3]
+            factor, w, *own = explicit
             scalar_value(scheme.comm, "explicit[0]", factor)
             require_function(V, w, "explicit[1]")
-            old = op(w, v, exterior=g, **data).terms
-            if len(explicit) == 3:
-                pairs = zip(old, F.terms, strict=True)
-                old = tuple(
-                    replace(t, exterior=t.exterior._replace(newer=n.exterior)) for t, n in pairs
-                )
-            F += factor * FractionalForm(old)
+            F += factor * create_form(
+                op, w, v, data._replace(g=own[0], newer=data) if own else data
+            )
 
+        # A Function of its own, since the data may hold u.
+        unknown = create_function(V)
+        form = parse_on("a", F - source, [V]).substitute({ufl.TrialFunction(V): unknown})
         options = ScopedOptions(petsc_options_prefix, petsc_options)
         has_forms = isinstance(f, ufl.core.expr.Expr) and not is_scalar(f)
-        equation = Equation(F - source, unknown, J=a, loads=loads, has_forms=has_forms, name="a")
-        self._method: OneStep = self._own(OneStep(equation, u, options, preconditioner))
+        equation = Equation(form, [unknown], loads=loads, has_forms=has_forms, name="a")
+        self._method: OneStep = self._own(OneStep(equation, [u], options, preconditioner))
 
     @property
     def A(self) -> PETSc.Mat:

@@ -1,6 +1,7 @@
 """What every way of solving an equation does, and the way for linear ones."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
@@ -18,7 +19,7 @@ from dolfinx_gofd.support.values import require_finite
 
 
 class Method(Owner, ABC):
-    """Solves an equation, and writes the solution to a Function. Every method is collective.
+    """Solves an equation, and writes each block to a Function. Every method is collective.
 
     Attributes:
         solver: The PETSc solver that users see.
@@ -30,31 +31,35 @@ class Method(Owner, ABC):
     solver: PETSc.KSP | PETSc.SNES
     bounds: Bounds | None = None
 
-    def __init__(self, equation: Equation, u: fem.Function, options: ScopedOptions) -> None:
+    def __init__(
+        self, equation: Equation, functions: Sequence[fem.Function], options: ScopedOptions
+    ) -> None:
         super().__init__()
-        self.equation, self.u, self.options = self._own(equation), u, options
-        self.destination = Destination(u, equation.unknown)
+        self.equation, self.functions, self.options = self._own(equation), list(functions), options
+        self.destinations = list(map(Destination, functions, equation.unknown.layers))
         self.solution: np.ndarray | None = None
         self.active: np.ndarray | bool = False
 
-    def solve(self) -> fem.Function:
-        """Solve, and return ``u`` with its ghosts updated. On failure it is unchanged."""
+    def solve(self) -> None:
+        """Solve. On failure the Functions are unchanged."""
         require_alive(self)
         equation = self.equation
         with timer("right-hand side"):
             equation.prepare()
         self.solution = equation.constraints.fill(self._find(), equation.given)
-        self.destination.write(equation.unknown.state(self.solution, equation.rest))
+        states = equation.unknown.states(self.solution, equation.rest)
+        for destination, state in zip(self.destinations, states, strict=True):
+            destination.write(state)
         equation.advise()
-        return self.u
 
     @abstractmethod
     def _find(self) -> np.ndarray:
         """The free unknowns."""
 
     def _guess(self) -> np.ndarray:
-        equation, start = self.equation, self.destination.read()
-        require_finite(equation.comm, "The initial guess u", start.values)
+        equation, start = self.equation, [destination.read() for destination in self.destinations]
+        for state in start:
+            require_finite(equation.comm, "The initial guess u", state.values)
         return equation.constraints.fill(equation.unknown.read(start, equation.rest))
 
 
@@ -66,9 +71,13 @@ class OneStep(Method):
     """
 
     def __init__(
-        self, equation: Equation, u: fem.Function, options: ScopedOptions, preconditioner: str
+        self,
+        equation: Equation,
+        functions: Sequence[fem.Function],
+        options: ScopedOptions,
+        preconditioner: str,
     ) -> None:
-        super().__init__(equation, u, options)
+        super().__init__(equation, functions, options)
         self.system = self._own(System(equation, preconditioner, options))
         self.solver = self.system.krylov.ksp
         self.b = self._own(self.system.A.createVecLeft())

@@ -2,6 +2,7 @@
 
 import logging
 import weakref
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
@@ -35,17 +36,17 @@ class Newton(Method):
     def __init__(
         self,
         equation: Equation,
-        u: fem.Function,
+        functions: Sequence[fem.Function],
         options: ScopedOptions,
         preconditioner: str,
         bounds: Bounds | None = None,
     ) -> None:
-        super().__init__(equation, u, options)
+        super().__init__(equation, functions, options)
         if options.has("snes_fd") or options.has("snes_fd_color"):
             raise ValueError(
                 "The Jacobian is never formed, so snes_fd cannot fill it. Leave it unset."
             )
-        self.bounds, self._epsilon = bounds, float(np.finfo(u.dtype).eps)
+        self.bounds, self._epsilon = bounds, float(np.finfo(functions[0].dtype).eps)
         self.solver = snes = self._own(PETSc.SNES().create(equation.comm))
         snes.setOptionsPrefix(options.prefix)
         # A float32 mesh gives a residual that is no more accurate than that.
@@ -74,11 +75,15 @@ class Newton(Method):
         self._warning_is_due = True
 
     def _find(self) -> np.ndarray:
-        guess, saved = self._guess(), self.u.x.array.copy()
+        guess, saved = self._guess(), [u.x.array.copy() for u in self.functions]
         try:
             return self._search(guess)
         finally:
-            assign(self.u, saved)
+            self._show(saved)
+
+    def _show(self, blocks: list[np.ndarray]) -> None:
+        for u, values in zip(self.functions, blocks, strict=True):
+            assign(u, values)
 
     def _search(self, guess: np.ndarray) -> np.ndarray:
         snes, krylov, equation = self.solver, self.system.krylov, self.equation
@@ -199,14 +204,15 @@ class Newton(Method):
     def _sizes(self, x: np.ndarray) -> np.ndarray:
         """The size of the whole solution, given values included, in the units of the unknowns."""
         equation = self.equation
-        return abs(x) + abs(equation.given) + abs(equation.rest) / equation.unknown.layer.scale
+        return abs(x) + abs(equation.given) + abs(equation.rest) / equation.unknown.scale
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
         equation = self.equation
         equation.set(equation.constraints.fill(x, equation.given))
-        assign(self.u, equation.unknown.layer.state.values)  # For the user's monitors.
+        # For the user's monitors.
+        self._show([layer.state.values for layer in equation.unknown.layers])
         # SNES starts where the caller has just evaluated, and the caller goes on where SNES ends.
-        if not self._last or equation.components.anywhere(x != self._last[0]):
+        if not self._last or equation.space.anywhere(x != self._last[0]):
             self._last = x.copy(), equation.constraints.fill(equation.residual(), x)
         return self._nullspace.balance(self._last[1]) if self._nullspace else self._last[1]
 

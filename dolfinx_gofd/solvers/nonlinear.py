@@ -6,14 +6,17 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.arguments import parse_on
 from dolfinx_gofd.equations.destination import standing_for
 from dolfinx_gofd.equations.equation import Equation
+from dolfinx_gofd.equations.parsing import ParsedForm
+from dolfinx_gofd.forms import create_form
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
-from dolfinx_gofd.schemes.exterior import ExteriorValue
+from dolfinx_gofd.schemes.exterior import ExteriorData, ExteriorValue
 from dolfinx_gofd.solvers.front_end import FrontEnd
 from dolfinx_gofd.solvers.newton import Newton
 from dolfinx_gofd.support.assembly import create_function
-from dolfinx_gofd.support.expressions import require_form
+from dolfinx_gofd.support.expressions import require_ufl_form
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.spaces import require_solution
 from dolfinx_gofd.support.values import scalar_value
@@ -57,24 +60,17 @@ class NonlinearProblem(FrontEnd):
         super().__init__()
         scheme, V = scheme_of(op), space_of(op)
         require_solution(V, u)
-        require_form("F", F, 1, V)
-        if J is not None:
-            require_form("J", J, 2, V)
-            J = ufl.algorithms.expand_derivatives(J)
         scalar_value(scheme.comm, "coefficient", coefficient)
-        data: dict[str, Any] = {
-            "exterior_reach": exterior_reach,
-            "exterior_far_value": exterior_far_value,
-        }
+        data, v = ExteriorData(exterior, exterior_reach, exterior_far_value), ufl.TestFunction(V)
         unknown = create_function(u.function_space)
-        form = coefficient * op(u, F.arguments()[0], exterior=exterior, **data) + F
-        mapping = standing_for(u, unknown)
+
+        def complete(name: str, form: ufl.Form, rank: int, w: ufl.core.expr.Expr) -> ParsedForm:
+            require_ufl_form(name, form)
+            whole = coefficient * create_form(op, w, v, data) + form
+            parsed = parse_on(name, whole, [u.function_space], rank)
+            return parsed.substitute(standing_for(u, unknown))
+
+        jacobian = None if J is None else complete("J", J, 2, ufl.TrialFunction(V))
+        equation = Equation(complete("F", F, 1, u), [unknown], J=jacobian)
         options = ScopedOptions(petsc_options_prefix, petsc_options)
-        self._method = self._own(
-            Newton(
-                Equation(form.substitute(mapping), unknown, J=J and ufl.replace(J, mapping)),
-                u,
-                options,
-                preconditioner,
-            )
-        )
+        self._method = self._own(Newton(equation, [u], options, preconditioner))

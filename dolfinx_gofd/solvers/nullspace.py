@@ -23,27 +23,28 @@ class NullSpace:
     def __init__(
         self, matrix: Constrained, schemes: list[Scheme | None], row_sizes: np.ndarray
     ) -> None:
-        jacobian, components = matrix.jacobian, matrix.jacobian.components
-        rounding = 1e3 * np.finfo(scalar_type(components.W.mesh)).eps * row_sizes
+        jacobian, space = matrix.jacobian, matrix.jacobian.space
+        rounding = 1e3 * np.finfo(scalar_type(space.mesh)).eps * row_sizes
         # Part 0 holds the dofs whose values are determined.
-        self._comm, self._count = components.comm, 1
-        self._parts, self._masses = np.zeros(components.owned, int), np.zeros(components.owned)
+        self._comm, self._count = space.comm, 1
+        self._parts, self._masses = np.zeros(space.owned, int), np.zeros(space.owned)
         for component, scheme in enumerate(schemes):
             if scheme is None or scheme.parts is None:
                 continue
             # Of several operators, that with the longest jumps joins the most parts.
             others = [c.scheme.parts for c in jacobian.couplings if c.tested == component]
-            parts = min(
-                [p for p in (scheme.parts, *others) if p is not None], key=components.largest
-            )
-            rows, one = components.rows(component, scheme.dofs), np.zeros(components.owned)
+            parts = min([p for p in (scheme.parts, *others) if p is not None], key=space.largest)
+            rows, one = space.rows(component, scheme.dofs), np.zeros(space.owned)
             one[rows], self._parts[rows] = 1, self._count + parts
-            self._count += int(components.largest(parts)) + 1
-            right, left = (
-                self._sums((abs(product(one)) > rounding) | ~matrix.constraints.free)[rows] == 0
-                for product in (jacobian.apply, jacobian.transpose)
-            )
-            if len(schemes) == 1 and components.anywhere(right != left):
+            self._count += int(space.largest(parts)) + 1
+            images = [
+                abs(product(one)) > rounding for product in (jacobian.apply, jacobian.transpose)
+            ]
+            # Another component's equation, such as a constraint on the mean, may fix it too.
+            if space.anywhere(images[0] & (one == 0) & matrix.constraints.free):
+                images[0][rows] = True
+            right, left = (self._sums(x | ~matrix.constraints.free)[rows] == 0 for x in images)
+            if len(schemes) == 1 and space.anywhere(right != left):
                 raise ValueError(
                     "The regional operator leaves this system singular, and it is not symmetric. "
                     "Add a reaction term or a time step, or hold some cells by bcs."
@@ -52,7 +53,7 @@ class NullSpace:
             assert load is not None
             self._parts[rows] *= right & left
             self._masses[rows] = load().real * (right & left)
-        self._exists = components.anywhere(self._parts)
+        self._exists = space.anywhere(self._parts)
 
     def __bool__(self) -> bool:
         return self._exists

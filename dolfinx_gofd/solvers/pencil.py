@@ -9,9 +9,10 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
+from dolfinx_gofd.equations.arguments import parse_on
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.jacobian import Properties
-from dolfinx_gofd.forms import FractionalForm, with_arguments
+from dolfinx_gofd.equations.parsing import ParsedForm, parse
 from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
 from dolfinx_gofd.schemes.scheme import Assembler
 from dolfinx_gofd.solution.quadrature import substitute
@@ -42,7 +43,7 @@ class Pencil(Owner):
     def __init__(
         self,
         op: FractionalLaplacian,
-        a: ufl.Form | FractionalForm | None,
+        a: ufl.Form | None,
         m: ufl.Form | None,
         preconditioner: str,
         options: ScopedOptions,
@@ -50,22 +51,22 @@ class Pencil(Owner):
         super().__init__()
         self._scheme, V = scheme_of(op), space_of(op)
         u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), create_function(V)
-        extra = FractionalForm(()) if a is None else with_arguments("a", a, (v, u))
-        mass = with_arguments("m", ufl.inner(u, v) * ufl.dx if m is None else m, (v, u))
+        extra = ParsedForm(()) if a is None else parse_on("a", a, [V], 2)
+        mass = parse_on("m", ufl.inner(u, v) * ufl.dx if m is None else m, [V], 2)
         if mass.terms or mass.local is None:
             raise ValueError("m must be a positive definite UFL form, without fractional terms.")
-        F = FractionalForm((op(u, v) + extra).terms).substitute({u: w})
+        F = ParsedForm(parse("op", op(u, v)).terms + extra.terms).substitute({u: w})
         self._equation = equation = self._own(
-            Equation(F, w, has_forms=True, further=(mass.local, extra.local))
+            Equation(F, [w], has_forms=True, further=(mass, extra))
         )
-        self.components, self.unknown = equation.components, equation.unknown
+        self.space, self.unknown = equation.space, equation.unknown
         self._forms = mass.local, extra.local
         self._layers: dict | None = None
         self._system = self._own(System(equation, preconditioner, options))
 
         self._free = free = equation.constraints.free
         comm, count, pc = equation.comm, int(free.sum()), self._system.krylov.ksp.getPC()
-        numbers = self.components.numbers[: len(free)][free].astype(PETSc.IntType)
+        numbers = self.space.numbers[: len(free)][free].astype(PETSc.IntType)
         self.size, self._rows = (
             comm.allreduce(count),
             self._own(PETSc.IS().createGeneral(numbers, comm)),
@@ -90,7 +91,7 @@ class Pencil(Owner):
                 substitute(m, self._equation.coefficients.expressions(m))
             )
             self._layers = layers
-        jacobian, free, comm = self._equation.jacobian(), self._free, self.components.comm
+        jacobian, free, comm = self._equation.jacobian(), self._free, self.space.comm
         with Scratch() as scratch:
             (M, rest), (potential, local) = (
                 [scratch(assemble()) for assemble in form] for form in (self._mass, self._local)
@@ -100,7 +101,7 @@ class Pencil(Owner):
             masses = diagonal_of(M).real[free]
             if not all(
                 replace(jacobian, couplings=(), local=M).classify(free)
-            ) or self.components.anywhere(masses <= 0):
+            ) or self.space.anywhere(masses <= 0):
                 raise ValueError("m must be real, symmetric and positive on the whole domain.")
             # Before the shift, since what that leaves of a potential may be mere rounding.
             if not replace(jacobian, local=local).classify(free).symmetric:
@@ -141,39 +142,38 @@ class Pencil(Owner):
         vectors = np.zeros((len(reduced), len(self._free)), PETSc.ScalarType)
         vectors[:, self._free] = self._scale * reduced
         for vector in vectors:
-            nodal = vector * self.unknown.layer.scale
-            peaks = self.components.comm.allreduce(nodal[np.argsort(abs(nodal))[-1:]].tolist())
+            nodal = vector * self.unknown.scale
+            peaks = self.space.comm.allreduce(nodal[np.argsort(abs(nodal))[-1:]].tolist())
             peak = max(peaks, key=abs)
             vector *= abs(peak) / peak
         return vectors
 
     def _split(self, name: str, form: ufl.Form | None) -> list[Assembler]:
         """Assemblers for the terms of a form that lack derivatives, and for the others."""
-        zero = partial(
-            linalg.create_diagonal, self.components.comm, np.zeros(self.components.owned)
-        )
+        zero = partial(linalg.create_diagonal, self.space.comm, np.zeros(self.space.owned))
         if form is None:
             return [zero, zero]
-        self.unknown.roles.require_compatible(name, form, self._equation.constraints.free)
+        self.unknown.bases.require_compatible(name, form, self._equation.constraints.free)
         potential = form if is_zero_order(form) else zero_order_part(form)
         if potential.empty():
-            return [zero, self._compile(self._equation.on_unknowns(form))]
+            return [zero, self._compile(self._weigh(form))]
         return [
             self._scheme.create_spectral(
                 ufl.replace(potential, self._equation.coefficients.expressions(potential))
             )
-            or self._compile(self._equation.on_unknowns(potential)),
-            zero
-            if potential is form
-            else self._compile(self._equation.on_unknowns(form - potential)),
+            or self._compile(self._weigh(potential)),
+            zero if potential is form else self._compile(self._weigh(form - potential)),
         ]
 
+    def _weigh(self, form: ufl.Form) -> ufl.Form:
+        return self.unknown.weigh(form, self._equation.coefficients)
+
     def _compile(self, form: ufl.Form) -> Assembler:
-        return create_assembler(compile_form(form, self._equation.mesh), self.components.comm)
+        return create_assembler(compile_form(form, self._equation.mesh), self.space.comm)
 
     def _estimate_unit(self, masses: np.ndarray) -> float:
         """The size of the low eigenvalues."""
-        scheme, total = self._scheme, self.components.comm.allreduce(masses.sum())
+        scheme, total = self._scheme, self.space.comm.allreduce(masses.sum())
         length = np.ptp(scheme.cells.bounds(scheme.dofs.points), axis=0).max()
         return float(scheme.response(np.array(length**-2))) * scheme.cells.volume / total
 

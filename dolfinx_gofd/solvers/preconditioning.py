@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.jacobian import Constrained
-from dolfinx_gofd.geometry.components import Components
+from dolfinx_gofd.geometry.product import ProductSpace
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.solvers.blocks import BlockPreconditioner
 from dolfinx_gofd.solvers.surrogate import add_coupling, create_upwinded
@@ -39,9 +39,10 @@ class Preconditioning(Owner):
     def __init__(self, equation: Equation, matrix: Constrained, name: str) -> None:
         super().__init__()
         require_choice("preconditioner", name, PRECONDITIONERS)
-        self._matrix, self._name, self._schemes = matrix, name, equation.unknown.roles.schemes
+        self._matrix, self._name, self._schemes = matrix, name, equation.unknown.bases.schemes
         # The diagonal blocks of a saddle point say little of it, so its surrogate is factorised.
-        self._is_direct = name != "none" and equation.is_saddle_point
+        self._is_direct = name != "none" and equation.linearisation.is_saddle_point
+        self._is_direct |= name.startswith("icc") and bool(equation.space.reals)
         self.is_incomplete = name.startswith("icc") and not self._is_direct
         self.find_rows: Callable[[], np.ndarray] | None = None
         self._surrogates: dict[Scheme, PETSc.Mat] = {}
@@ -74,11 +75,11 @@ class Preconditioning(Owner):
         if pc.getType() == "none":
             return None
         if pc.getType() == "fieldsplit" and not pc.getAttr("has_fields"):
-            _set_fields(pc, jacobian.components)
+            _set_fields(pc, jacobian.space)
         if self._prepared_for != is_multilevel:
             with timer("preconditioner"), Scratch() as scratch:
                 local = jacobian.local
-                if local and not self._is_symmetric and len(jacobian.components.spaces) == 1:
+                if local and not self._is_symmetric and len(jacobian.space.spaces) == 1:
                     local = scratch(create_upwinded(local))
                 if is_multilevel:
                     self._blocks.update(self._matrix, local, self._is_symmetric)
@@ -89,17 +90,17 @@ class Preconditioning(Owner):
 
     @cached_property
     def _blocks(self) -> BlockPreconditioner:
-        return self._own(BlockPreconditioner(self._matrix.jacobian.components, self._schemes))
+        return self._own(BlockPreconditioner(self._matrix.jacobian.space, self._schemes))
 
     def _create_surrogate(self, local: PETSc.Mat | None) -> PETSc.Mat:
         """A new matrix each time, since its pattern follows the values in the form."""
         jacobian, constraints = self._matrix.jacobian, self._matrix.constraints
-        P = linalg.create_diagonal(jacobian.components.comm, 0.0 * constraints.free)
+        P = linalg.create_diagonal(jacobian.space.comm, 0.0 * constraints.free)
         for coupling in jacobian.couplings:
             if (scheme := coupling.scheme) not in self._surrogates:
                 pattern = "star" if self._name == "icc-star" else "box"
                 self._surrogates[scheme] = self._own(scheme.create_surrogate(pattern))
-            add_coupling(P, coupling, self._surrogates[scheme], jacobian.components)
+            add_coupling(P, coupling, self._surrogates[scheme], jacobian.space)
         if local is not None:
             linalg.add_matrix(P, 1, local)
         constraints.restrict(P, identity=True).setOption(P.Option.SYMMETRIC, self._is_symmetric)
@@ -116,13 +117,14 @@ class Preconditioning(Owner):
         return constraints.apply(self._blocks.apply, whole)[rows]
 
 
-def _set_fields(pc: PETSc.PC, components: Components) -> None:
-    """Name the outermost sub-spaces "0", "1" and so on."""
-    W = components.W
-    for i in range(W.num_sub_spaces):
-        rows = np.unique(W.sub(i).dofmap.list)
-        numbers = components.numbers[rows[rows < components.owned]].astype(PETSc.IntType)
-        field = PETSc.IS().createGeneral(numbers, components.comm)
+def _set_fields(pc: PETSc.PC, space: ProductSpace) -> None:
+    """Name the blocks, or the outermost sub-spaces of a single one, "0", "1" and so on."""
+    W, fields = space.blocks[0].W, [np.r_[rows] for rows in space.slices]
+    if len(fields) == 1:
+        fields = [np.unique(W.sub(i).dofmap.list) for i in range(W.num_sub_spaces)]
+    for i, rows in enumerate(fields):
+        numbers = space.numbers[rows[rows < space.owned]].astype(PETSc.IntType)
+        field = PETSc.IS().createGeneral(numbers, space.comm)
         pc.setFieldSplitIS((str(i), field))
         field.destroy()
     pc.setAttr("has_fields", True)

@@ -3,15 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, override
 
-from petsc4py import PETSc
-
-import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.equations.arguments import Blocks, parse_on
+from dolfinx_gofd.equations.conditions import sort_by_block
 from dolfinx_gofd.equations.destination import standing_for
 from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.forms import FractionalForm, as_form, with_arguments
+from dolfinx_gofd.equations.parsing import parse
+from dolfinx_gofd.geometry.product import create_arguments
 from dolfinx_gofd.operator import FractionalLaplacian
 from dolfinx_gofd.schemes.following import refresh
 from dolfinx_gofd.schemes.layer import layer_of
@@ -21,11 +21,12 @@ from dolfinx_gofd.solvers.bounds import Bound, Bounds
 from dolfinx_gofd.solvers.front_end import FrontEnd
 from dolfinx_gofd.solvers.methods import OneStep
 from dolfinx_gofd.solvers.newton import Newton
-from dolfinx_gofd.support.assembly import Compiler, Watcher, create_function, find_data
+from dolfinx_gofd.support.assembly import IS_COMPLEX, Compiler, Watcher, create_function, find_data
 from dolfinx_gofd.support.expressions import require_no_views, require_on_mesh
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import require_alive
-from dolfinx_gofd.support.spaces import require_solution, same_space
+from dolfinx_gofd.support.spaces import require_solution
+from dolfinx_gofd.support.structure import holds
 
 
 class Problem(FrontEnd):
@@ -39,9 +40,12 @@ class Problem(FrontEnd):
 
     Args:
         F: The residual, written with ``u`` or with a trial function.
-        u: The Function that receives the solution, in a scalar, vector or mixed space.
+        u: The Function that receives the solution, in a scalar, vector or mixed space. For a form
+            on a ``ufl.MixedFunctionSpace``, a list with a Function for each of its spaces.
+        J: The matrix of Newton's method, fractional terms included; by default the derivative of F.
         bcs: Dirichlet conditions, for inner regions and for components without a fractional term.
-        bounds: ``(lower, upper)`` for the nodal values: numbers, Constants, Functions or None.
+        bounds: ``(lower, upper)`` for the nodal values: numbers, Constants, Functions or None,
+            or lists of those for a list of unknowns.
         preconditioner: As for ``LinearProblem``.
         petsc_options_prefix: The solver's options prefix; by default a unique one.
         petsc_options: PETSc options for this solver alone, without the prefix.
@@ -51,9 +55,10 @@ class Problem(FrontEnd):
 
     def __init__(
         self,
-        F: FractionalForm | ufl.Form,
-        u: fem.Function,
+        F: Blocks,
+        u: fem.Function | Sequence[fem.Function],
         *,
+        J: Blocks | None = None,
         bcs: Iterable[fem.DirichletBC] = (),
         bounds: tuple[Bound, Bound] | None = None,
         preconditioner: str = "multilevel",
@@ -63,40 +68,44 @@ class Problem(FrontEnd):
         jit_options: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(u, fem.Function):
-            raise TypeError(f"u must be a dolfinx.fem.Function, not {type(u).__name__}.")
-        W, form = u.function_space, as_form("F", F)
-        require_solution(W, u)
-        unknown = create_function(W)
-        if trials := [argument for argument in form.arguments() if argument.number() == 1]:
-            if not same_space(trials[0].ufl_function_space(), W):
-                raise ValueError("The trial function of F must come from the space of u.")
-            require_no_views("F", [], u)
-            form = form.substitute({trials[0]: unknown})
-        else:
-            require_no_views("F", form.pieces(), u)
-            form = form.substitute(standing_for(u, unknown))
-        if not form.arguments():
-            raise ValueError("F has no test function. Multiply each of its terms by one.")
-        form = with_arguments("F", form, [ufl.TestFunction(W)])
+        self._is_list = isinstance(u, list | tuple)
+        functions = _checked(list(u) if self._is_list else [u])
+        spaces = [function.function_space for function in functions]
+        unknowns = list(map(create_function, spaces))
+        own: dict = {}
+        for function, unknown in zip(functions, unknowns, strict=True):
+            own |= standing_for(function, unknown)
 
+        form, trials = parse_on("F", F, spaces), create_arguments(spaces, 1)
+        if not form.pieces():
+            raise ValueError("F has no test function. Multiply each of its terms by one.")
+        if any(holds(piece, trials) for piece in form.pieces()):
+            own = dict(zip(trials, unknowns, strict=True))
+        else:
+            require_no_views("F", form.pieces(), functions)
+        jacobian = None if J is None else parse_on("J", J, spaces, 2)
         options = ScopedOptions(petsc_options_prefix, petsc_options)
         equation = Equation(
-            form, unknown, bcs=bcs, compiler=Compiler(form_compiler_options, jit_options)
+            form.substitute(own),
+            unknowns,
+            bcs=sort_by_block(bcs, spaces),
+            J=jacobian and jacobian.substitute({f: own[f] for f in own if f not in trials}),
+            compiler=Compiler(form_compiler_options, jit_options),
         )
-        if bounds is None and equation.is_linear:
-            self._method = self._own(OneStep(equation, u, options, preconditioner))
+        _require_no_energy_with_data(equation)
+        if bounds is None and J is None and equation.is_linear:
+            self._method = self._own(OneStep(equation, functions, options, preconditioner))
         else:
-            limits = None if bounds is None else Bounds(bounds, W)
-            self._method = self._own(Newton(equation, u, options, preconditioner, limits))
+            limits = None if bounds is None else Bounds(bounds, spaces)
+            self._method = self._own(Newton(equation, functions, options, preconditioner, limits))
 
-        scalars = [x for term in form.terms for x in (*term.factors, *term.exterior)]
-        self._data = [x for x in find_data(*form.pieces(), *scalars) if x is not unknown]
+        scalars = [x for term in form.terms for x in (term.scale, term.amount, *term.call.data)]
+        self._data = [x for x in find_data(*equation.F.pieces(), *scalars) if x not in unknowns]
         self._solved_with: Watcher | None = None
 
     @override
-    def solve(self) -> fem.Function:
-        refresh(msh := self.u.function_space.mesh)
+    def solve(self) -> Any:
+        refresh(msh := self._method.equation.space.mesh)
         factors = [
             layer.parts[1] for x in self._data if isinstance(x, Solution) and (layer := layer_of(x))
         ]
@@ -105,7 +114,7 @@ class Problem(FrontEnd):
         u, self._solved_with = super().solve(), watcher
         return u
 
-    def gradient(self, J: FractionalForm | ufl.Form, controls: Control | Sequence[Control]) -> Any:
+    def gradient(self, J: ufl.Form, controls: Control | Sequence[Control]) -> Any:
         """The derivatives of a functional at the last solution, by one adjoint solve.
 
         Args:
@@ -118,10 +127,10 @@ class Problem(FrontEnd):
             operator; and a Function that holds ∂J/∂(each dof) for a Function.
         """
         require_alive(self)
-        if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+        if IS_COMPLEX:
             raise TypeError("gradient needs a real build of PETSc.")
-        functional, W = as_form("J", J), self.u.function_space
-        if functional.arguments():
+        functional, functions = parse("J", J), self._method.functions
+        if any(ufl.algorithms.extract_type(x, ufl.Argument) for x in functional.pieces()):
             raise ValueError("J must be a number: a form without trial and test functions.")
         wanted = controls if isinstance(controls, list | tuple) else [controls]
         for control in wanted:
@@ -142,8 +151,34 @@ class Problem(FrontEnd):
                 "before you change it, and keep the last time step in a Function other than u."
             )
         for piece in functional.pieces():
-            require_on_mesh("J", piece, W.mesh)
-        require_no_views("J", functional.pieces(), self.u)
+            require_on_mesh("J", piece, functions[0].function_space.mesh)
+        require_no_views("J", functional.pieces(), functions)
         adjoint = Adjoint(self._method, functional)
         results = [adjoint.differentiate(control) for control in wanted]
         return results if wanted is controls else results[0]
+
+
+def _checked(functions: list) -> list[fem.Function]:
+    for u in functions or [functions]:
+        if not isinstance(u, fem.Function):
+            raise TypeError(
+                f"u must be a dolfinx.fem.Function, or a list of those, not {type(u).__name__}."
+            )
+        require_solution(u.function_space, u)
+        require_on_mesh("u", u, functions[0].function_space.mesh)
+    if len(set(functions)) < len(functions):
+        raise ValueError("u holds a Function twice. Give each block a Function of its own.")
+    require_no_views("F", [], functions)
+    return functions
+
+
+def _require_no_energy_with_data(equation: Equation) -> None:
+    """The second operand is zero outside, so only half of such a derivative has the data."""
+    terms, find_tested = equation.F.terms, equation.unknown.bases.find_tested
+    mirrored = {(term.call, find_tested(term)) for term in terms if term.is_transposed}
+    if any(term.amount != 0 and (term.call, find_tested(term)) in mirrored for term in terms):
+        raise ValueError(
+            "F is the derivative of an energy op(u, u, exterior=g), but only the first operand "
+            "takes the exterior data. Leave that term out of the energy, and add "
+            "op(u, v, exterior=g) to its derivative."
+        )

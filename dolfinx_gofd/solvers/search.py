@@ -65,7 +65,7 @@ class Search(Owner):
     def _create(self) -> None:
         from slepc4py import SLEPc  # Optional in DOLFINx, and needed only here.
 
-        self.eps = eps = self._own(SLEPc.EPS().create(self._pencil.components.comm))
+        self.eps = eps = self._own(SLEPc.EPS().create(self._pencil.space.comm))
         eps.setOptionsPrefix(self._options.prefix)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)

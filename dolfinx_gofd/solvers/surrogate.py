@@ -5,8 +5,8 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_gofd.equations.jacobian import Coupling
-from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.matrices import distribute
+from dolfinx_gofd.geometry.product import ProductSpace
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.ownership import Scratch
 
@@ -15,14 +15,14 @@ from dolfinx_gofd.support.ownership import Scratch
 _UPWINDING = 0.05
 
 
-def add_coupling(P: PETSc.Mat, coupling: Coupling, A: PETSc.Mat, components: Components) -> None:
+def add_coupling(P: PETSc.Mat, coupling: Coupling, A: PETSc.Mat, space: ProductSpace) -> None:
     """Add a coupling to ``P``, with ``A`` in place of its operator. Collective."""
     sides, dofs = (coupling.test, coupling.trial), coupling.scheme.dofs
     diagonal = np.arange(dofs.owned)
     mixes = any(not np.array_equal(side.matrix.indices, diagonal) for side in sides)
     with Scratch() as scratch:
-        if components.anywhere(mixes or len(components.spaces) > 1):
-            test, trial = (scratch(distribute(side.matrix, dofs, components)) for side in sides)
+        if space.anywhere(mixes or len(space.spaces) > 1):
+            test, trial = (scratch(distribute(side.matrix, dofs, space)) for side in sides)
             term = scratch(scratch(test.transpose(PETSc.Mat())).matMult(scratch(A.matMult(trial))))
         else:
             linalg.scale_matrix(term := scratch(A.copy()), *(side.matrix.data for side in sides))

@@ -39,8 +39,8 @@ class System(Owner):
     ) -> None:
         super().__init__()
         collect_garbage(equation.comm)
-        self._free, self._schemes = equation.constraints.free, equation.unknown.roles.schemes
-        self.matrix = Constrained(Jacobian(equation.components, (), None), equation.constraints)
+        self._free, self._schemes = equation.constraints.free, equation.unknown.bases.schemes
+        self.matrix = Constrained(Jacobian(equation.space, (), None), equation.constraints)
         self.A = self._own(self.matrix.create_matrix())
         self.preconditioning = self._own(Preconditioning(equation, self.matrix, preconditioner))
         ksp = snes.getKSP() if snes else self._own(PETSc.KSP().create(equation.comm))
@@ -82,7 +82,7 @@ class System(Owner):
             )
         if is_new := bool(properties) or jacobian is not matrix.jacobian:
             self._properties = properties or jacobian.classify(self._free)
-        if is_new or jacobian.components.anywhere(free != matrix.constraints.free):
+        if is_new or jacobian.space.anywhere(free != matrix.constraints.free):
             matrix.jacobian, matrix.constraints = jacobian, Constraints(~free)
             for name in ("row_sizes", "nullspace"):
                 vars(self).pop(name, None)
@@ -98,10 +98,11 @@ class System(Owner):
 
     def attach(self, jacobian: Jacobian, *further: Any, **named: Any) -> None:
         """``update``, and give the KSP the matrices."""
-        P, ksp = self.update(jacobian, *further, **named), self.krylov.ksp
-        if self._snes:
+        ksp = self.krylov.ksp
+        if self._snes and self._snes.getType().startswith("vi"):
             ksp.reset()  # SNES may have had it work on a part of the rows.
-        ksp.setOperators(self.A, P)
+            ksp.getPC().setAttr("has_fields", None)
+        ksp.setOperators(self.A, self.update(jacobian, *further, **named))
 
     def solve(self, b: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve until no row is ``unsolved``, or raise ConvergenceError.
@@ -109,7 +110,7 @@ class System(Owner):
         If the matrix annihilates constants, both vectors are taken without their means.
         """
         krylov, ksp, b = self.krylov, self.krylov.ksp, self.nullspace.balance(b)
-        largest = self.matrix.jacobian.components.largest
+        largest = self.matrix.jacobian.space.largest
         # The rounding of a guess that is worse than none might exceed the tolerance.
         if guess is not None and largest(b - self.matrix.apply(guess)) > largest(b):
             guess = None
@@ -144,14 +145,14 @@ class System(Owner):
         sizes = self.row_sizes.copy()
         for component, scheme in enumerate(self._schemes):
             if scheme:  # Against the operator, a row's size does not depend on that of its cells.
-                rows = jacobian.components.rows(component, scheme.dofs)
+                rows = jacobian.space.rows(component, scheme.dofs)
                 sizes[rows] /= np.where(scheme.fixed, 1, scheme.rough_diagonal)
-        norms, r = jacobian.components.norms, fill(r)
+        norms, r = jacobian.space.norms, fill(r)
         excess = norms(r / sizes) - 10 * rtol * norms(fill(b) / sizes)
-        if not jacobian.components.anywhere(failed := ~(excess <= 0) & ~(norms(r) <= atol)):
+        if not jacobian.space.anywhere(failed := ~(excess <= 0) & ~(norms(r) <= atol)):
             return None
         # A load may be small, or absent, beside the terms that cancel in its rows.
         terms = max(rtol / 100, _ROUNDING) * fill(jacobian.magnitude(x))
-        if not jacobian.components.anywhere(failed := failed & ~(excess <= norms(terms / sizes))):
+        if not jacobian.space.anywhere(failed := failed & ~(excess <= norms(terms / sizes))):
             return None
         return self.nullspace.balance(np.where(failed & ~(abs(r) <= terms), r, 0))

@@ -12,6 +12,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import dolfinx.fem.petsc
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
@@ -21,12 +22,12 @@ from dolfinx_gofd.support.linalg import create_matrix
 
 type Field = fem.Function | ufl.core.expr.Expr
 
-_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+IS_COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
 
 def scalar_type(msh: mesh.Mesh) -> np.dtype:
     """The type of Functions and forms: the mesh's precision, complex if PETSc is."""
-    return np.result_type(msh.geometry.x.dtype, np.complex64 if _COMPLEX else np.float32)
+    return np.result_type(msh.geometry.x.dtype, np.complex64 if IS_COMPLEX else np.float32)
 
 
 def mesh_of(u: Field) -> mesh.Mesh:
@@ -106,15 +107,29 @@ def assemble_vector(form: fem.Form) -> np.ndarray:
     return b.array[: b.index_map.size_local * b.block_size].astype(PETSc.ScalarType)
 
 
-def create_assembler(form: fem.Form, comm: MPI.Comm) -> Callable[[], PETSc.Mat]:
+def create_assembler(
+    form: fem.Form, comm: MPI.Comm, is_square: bool = True
+) -> Callable[[], PETSc.Mat]:
     """A collective function that gives a bilinear form as a new AIJ Mat, without conditions."""
+    if len({V.dofmap.index_map_bs for V in form.function_spaces}) > 1:
+        return partial(_assemble_by_petsc, form)
     pattern = fem.create_sparsity_pattern(form)
-    # A form on a subdomain leaves rows empty, but PETSc's factorisations need a diagonal.
-    owned = form.function_spaces[0].dofmap.index_map.size_local
-    pattern.insert_diagonal(np.arange(owned, dtype=np.int32))
+    if is_square:
+        # A form on a subdomain leaves rows empty, but PETSc's factorisations need a diagonal.
+        owned = form.function_spaces[0].dofmap.index_map.size_local
+        pattern.insert_diagonal(np.arange(owned, dtype=np.int32))
     pattern.finalize()
     workspace = la.matrix_csr(pattern, block_mode=la.BlockMode.expanded, dtype=form.dtype)
     return partial(_assemble_matrix, form, comm, workspace)
+
+
+def _assemble_by_petsc(form: fem.Form) -> PETSc.Mat:
+    """DOLFINx's own matrices need the same block size in their rows and columns."""
+    if form.dtype != PETSc.ScalarType:
+        raise TypeError("Spaces of different shapes can be coupled only on a float64 mesh.")
+    A = dolfinx.fem.petsc.assemble_matrix(form)
+    A.assemble()
+    return A
 
 
 def _assemble_matrix(form: fem.Form, comm: MPI.Comm, A: la.MatrixCSR) -> PETSc.Mat:

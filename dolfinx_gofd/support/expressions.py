@@ -1,6 +1,6 @@
 """Checks of UFL expressions and forms. Each raises on all ranks or on none."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from mpi4py import MPI
 
@@ -9,18 +9,31 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_gofd.support.parallel import warn
-from dolfinx_gofd.support.spaces import require_petsc_can_hold, same_space
+from dolfinx_gofd.support.spaces import require_petsc_can_hold
 from dolfinx_gofd.support.values import require_scalar_shape
+
+_ONE_MESH = (
+    "and forms that need entity_maps are not supported. Build it on one mesh; "
+    "Solution.interpolate or Function.interpolate_nonmatching carries a Function over."
+)
 
 
 def require_on_mesh(name: str, item: ufl.core.expr.Expr | ufl.Form, msh: mesh.Mesh) -> None:
     """Raise if an expression or form refers to any other mesh."""
     terminals = ufl.algorithms.extract_type(item, ufl.classes.Terminal)
-    if any(d is not msh.ufl_domain() for t in terminals for d in ufl.domain.extract_domains(t)):
-        raise ValueError(
-            f"{name} is defined on another mesh. Build it on this one; "
-            "Solution.interpolate or Function.interpolate_nonmatching carries a Function over."
-        )
+    domains = [d for t in terminals for d in ufl.domain.extract_domains(t)]
+    domains += [i.ufl_domain() for i in item.integrals()] if isinstance(item, ufl.Form) else []
+    if any(domain is not msh.ufl_domain() for domain in domains):
+        raise ValueError(f"{name} is defined on another mesh, {_ONE_MESH}")
+
+
+def require_one_mesh(name: str, form: ufl.Form) -> None:
+    """Raise if a form's Functions and geometry are not all on the mesh of its integrals."""
+    if not is_empty(form):
+        fields = ufl.algorithms.extract_type(form, (ufl.Coefficient, ufl.classes.GeometricQuantity))
+        domains = {d for field in fields for d in ufl.domain.extract_domains(field)}
+        if len(domains.union(integral.ufl_domain() for integral in form.integrals())) > 1:
+            raise ValueError(f"{name} is defined on several meshes, {_ONE_MESH}")
 
 
 def require_expression(name: str, expression: ufl.core.expr.Expr, msh: mesh.Mesh) -> None:
@@ -55,13 +68,12 @@ def require_operand(name: str, operand: ufl.core.expr.Expr, V: fem.FunctionSpace
             )
 
 
-def require_no_views(name: str, pieces: Iterable, u: fem.Function) -> None:
-    """Raise if a form holds a part of ``u`` that UFL takes for another Function. Collective."""
-    functions = {f for piece in pieces for f in ufl.algorithms.extract_coefficients(piece)} - {u}
-    has_view = any(np.may_share_memory(f.x.array, u.x.array) for f in functions)
-    if u.function_space.mesh.comm.allreduce(
-        has_view or bool(len(u.function_space.component())), MPI.LOR
-    ):
+def require_no_views(name: str, pieces: Iterable, unknowns: Sequence[fem.Function]) -> None:
+    """Raise if a form holds a part of an unknown that UFL takes for another. Collective."""
+    others = {f for x in pieces for f in ufl.algorithms.extract_coefficients(x)} - set(unknowns)
+    has_view = any(np.may_share_memory(f.x.array, u.x.array) for f in others for u in unknowns)
+    has_view |= any(len(u.function_space.component()) for u in unknowns)
+    if unknowns[0].function_space.mesh.comm.allreduce(has_view, MPI.LOR):
         raise ValueError(
             f"{name} holds u.sub(i) or u.split(), which UFL cannot differentiate. Solve for the "
             "whole of u, and take its components from ufl.split(u)."
@@ -80,20 +92,17 @@ def is_empty(form: object) -> bool:
     return isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, ufl.Form) and form.empty())
 
 
-def require_form(name: str, form: ufl.Form, rank: int, V: fem.FunctionSpace) -> None:
-    """Raise unless ``form`` is a UFL form of the given rank whose arguments are in ``V``."""
-    kind = ["linear", "bilinear"][rank - 1]
-    if not isinstance(form, ufl.Form):
+def require_ufl_form(name: str, form: object) -> None:
+    """Raise unless ``form`` is a UFL form."""
+    if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
         raise TypeError(
-            f"{name} must be a {kind} UFL form: an integrand times ufl.dx, not compiled by "
-            f"fem.form. It is a {type(form).__module__}.{type(form).__name__}."
+            f"{name} must be a UFL form, linear or bilinear: an integrand times ufl.dx, not "
+            f"compiled by fem.form. It is a {type(form).__module__}.{type(form).__name__}."
         )
-    if len(form.arguments()) != rank:
-        raise ValueError(
-            f"{name} must be a {kind} form, but it has {len(form.arguments())} trial and test "
-            "function(s). ufl.lhs and ufl.rhs split a form."
-        )
-    require_on_mesh(name, form, V.mesh)
+
+
+def require_integrable(name: str, form: ufl.Form) -> None:
+    """Raise if a form integrates over a subdomain that has no tags."""
     tagged = {i.integral_type() for i in form.integrals() if i.subdomain_data() is not None}
     for integral in form.integrals():
         if not isinstance(integral.subdomain_id(), str) and integral.integral_type() not in tagged:
@@ -101,7 +110,3 @@ def require_form(name: str, form: ufl.Form, rank: int, V: fem.FunctionSpace) -> 
                 f"{name} integrates over subdomain {integral.subdomain_id()}, but its measure has "
                 "no tags. Give it subdomain_data."
             )
-    if not all(same_space(argument.ufl_function_space(), V) for argument in form.arguments()):
-        raise ValueError(
-            f"The trial and test functions of {name} must come from op.V, or the space of u."
-        )

@@ -45,10 +45,12 @@ def create_shell(
     action: Map,
     diagonal: Callable[[], np.ndarray] | None = None,
     transpose: Map | None = None,
+    columns: int | None = None,
 ) -> ShellMat:
-    """A square shell Mat. Without ``transpose`` it is real and symmetric."""
+    """A shell Mat, by default square. Without ``transpose`` it is real and symmetric."""
     context = _Shell([_Part(action, transpose or action, diagonal)])
-    A = ShellMat().createPython(((rows, PETSc.DECIDE),) * 2, context, comm=comm)
+    sizes = [(size, PETSc.DECIDE) for size in (rows, rows if columns is None else columns)]
+    A = ShellMat().createPython(sizes, context, comm=comm)
     A.setUp()
     if transpose is None:
         A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -127,12 +129,12 @@ class _Shell:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         values = x.array_r
         images = (p.left * p.action(p.right * values) for p in self.parts)
-        y.array[:] = sum(images, self.offset * values)
+        y.array[:] = sum(images, self.offset * values if np.any(self.offset) else 0)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         values = x.array_r
         images = (p.right * p.transpose(p.left * values) for p in self.parts)
-        y.array[:] = sum(images, self.offset * values)
+        y.array[:] = sum(images, self.offset * values if np.any(self.offset) else 0)
 
     def getDiagonal(self, _: PETSc.Mat, d: PETSc.Vec) -> None:
         total = self.offset
@@ -171,4 +173,4 @@ class _Shell:
 
     def _scale(self, left: np.ndarray | complex, right: np.ndarray | complex) -> None:
         self.parts = [p._replace(left=left * p.left, right=p.right * right) for p in self.parts]
-        self.offset = left * self.offset * right
+        self.offset = left * self.offset * right if np.any(self.offset) else 0

@@ -1,12 +1,12 @@
 """Which components of a Function or an argument an expression holds, and how."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import ufl
-from ufl.algorithms import apply_algebra_lowering, apply_derivatives
+from ufl.algorithms import apply_algebra_lowering, apply_derivatives, apply_restrictions
 
 from dolfinx_gofd.support.values import is_scalar
 
@@ -40,21 +40,78 @@ def as_use(expression: ufl.core.expr.Expr) -> Use | None:
     return Use(expression, int(entry), order)
 
 
-def find_uses(expression: ufl.core.expr.Expr, terminal: ufl.core.expr.Expr) -> set[Use]:
-    """All uses of a terminal in a flat expression."""
+def find_uses(expression: ufl.core.expr.Expr, terminals: Collection) -> set[Use]:
+    """All uses of some terminals in a flat expression."""
     if use := as_use(expression):
-        return {use} if use.terminal == terminal else set()
-    return set().union(*(find_uses(operand, terminal) for operand in expression.ufl_operands))
+        return {use} if use.terminal in terminals else set()
+    return set().union(*(find_uses(operand, terminals) for operand in expression.ufl_operands))
 
 
-def find_products(expression: ufl.core.expr.Expr) -> set[frozenset[Use]]:
-    """The uses of arguments that multiply each other in a flat expression."""
+def find_products(integral: ufl.Integral) -> list[list[Use]]:
+    """The uses of a test and a trial function that multiply each other in an integral."""
+    products = _find_products(flatten(integral.integrand()))
+    return [sorted(product, key=lambda use: use.terminal.number()) for product in products]
+
+
+def _find_products(expression: ufl.core.expr.Expr) -> set[frozenset[Use]]:
     if use := as_use(expression):
         return {frozenset([use])} if isinstance(use.terminal, ufl.Argument) else set()
-    parts = [products for products in map(find_products, expression.ufl_operands) if products]
+    parts = [products for products in map(_find_products, expression.ufl_operands) if products]
     if isinstance(expression, ufl.classes.Product) and len(parts) == 2:
         return {left | right for left, right in itertools.product(*parts)}
     return set().union(*parts)
+
+
+def holds(item: ufl.Form | ufl.core.expr.Expr, terminals: Iterable) -> bool:
+    """Whether a form or an expression holds any of some terminals."""
+    return not ufl.algorithms.extract_type(item, ufl.classes.Terminal).isdisjoint(terminals)
+
+
+def count_sums(expression: ufl.core.expr.Expr) -> int:
+    """The number of different sums in an expression."""
+    return len(ufl.algorithms.extract_type(expression, ufl.classes.Sum))
+
+
+def differentiate[T: (ufl.Form, ufl.core.expr.Expr)](
+    item: T, variables: Sequence, directions: Sequence[ufl.Argument]
+) -> T:
+    """The derivative by Functions or Constants, each in the direction of an argument."""
+    pairs = zip(variables, directions, strict=True)
+    stand_ins = {
+        c: ufl.Coefficient(a.ufl_function_space()) for c, a in pairs if isinstance(c, ufl.Constant)
+    }
+    if not stand_ins:
+        return ufl.algorithms.expand_derivatives(ufl.derivative(item, variables, directions))
+    if isinstance(item, ufl.Form):
+        integrals = ufl.algorithms.expand_derivatives(item).integrals()
+        slopes = (_differentiate_integral(i, variables, directions) for i in integrals)
+        return ufl.Form([slope for slope in slopes if slope.integrand() != 0])
+    functions = [stand_ins.get(x, x) for x in variables]
+    slope = differentiate(ufl.replace(item, stand_ins), functions, directions)
+    slope = ufl.replace(slope, {f: c for c, f in stand_ins.items()})
+    # The derivative of 0^c is zero, but UFL writes it with the logarithm of the base.
+    for logarithm in ufl.algorithms.extract_type(slope, ufl.classes.Ln):
+        (base,) = logarithm.ufl_operands
+        slope = ufl.replace(slope, {logarithm: ufl.ln(ufl.conditional(ufl.eq(base, 0), 1, base))})
+    return slope
+
+
+def _differentiate_integral(
+    integral: ufl.Integral, variables: Sequence, directions: Sequence[ufl.Argument]
+) -> ufl.Integral:
+    if integral.integral_type() != "interior_facet":
+        return integral.reconstruct(differentiate(integral.integrand(), variables, directions))
+    # A Constant needs no side, but its direction must have just one.
+    integrand = apply_restrictions.apply_restrictions(integral.integrand())
+    slope = differentiate(integrand, variables, directions)
+    return integral.reconstruct(ufl.replace(slope, {a: a("+") for a in directions}))
+
+
+def find_slopes(scalar: ufl.core.expr.Expr, constant: ufl.Constant) -> list[ufl.core.expr.Expr]:
+    """The derivative of a scalar expression by each entry of a Constant."""
+    variable = ufl.variable(constant)
+    slope = ufl.diff(ufl.replace(scalar, {constant: variable}), variable)
+    return [ufl.algorithms.strip_variables(flatten(entry)) for entry in to_entries(slope)]
 
 
 def as_sum(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, ufl.core.expr.Expr]:
@@ -86,12 +143,11 @@ def as_sum(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, ufl.core.
 
 def switches_on(
     item: ufl.Form | ufl.core.expr.Expr,
-    function: ufl.Coefficient,
+    functions: Collection[ufl.Coefficient],
     kinds: tuple[type, ...] = (ufl.classes.Condition,),
 ) -> bool:
-    """Whether a condition, or a node of other ``kinds``, holds the Function."""
-    conditions = ufl.algorithms.extract_type(item, kinds)
-    return any(function in ufl.algorithms.extract_coefficients(c) for c in conditions)
+    """Whether a condition, or a node of other ``kinds``, holds one of some Functions."""
+    return any(holds(node, functions) for node in ufl.algorithms.extract_type(item, kinds))
 
 
 def from_entries(entries: Sequence, shape: tuple[int, ...]) -> ufl.core.expr.Expr:

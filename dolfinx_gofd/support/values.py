@@ -11,11 +11,12 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from ufl.utils.stacks import StackDict
 
 from dolfinx_gofd.support.arguments import require_same
 
 _CHUNK = 2**20
+_NOT_EVALUABLE = ufl.classes.CompoundTensorOperator, ufl.classes.Derivative
 
 
 def require_finite(comm: MPI.Comm, name: str, values: np.ndarray) -> None:
@@ -27,25 +28,31 @@ def require_finite(comm: MPI.Comm, name: str, values: np.ndarray) -> None:
 def is_scalar(value: object) -> bool:
     """Whether ``value`` is a number, a Constant, or a UFL expression of those alone."""
     if isinstance(value, ufl.core.expr.Expr):
-        kinds = ufl.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex
+        kinds = (
+            ufl.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex | ufl.classes.Label
+        )
         terminals = ufl.algorithms.extract_type(value, ufl.classes.Terminal)
         return all(isinstance(terminal, kinds) for terminal in terminals)
     return value.ndim == 0 if isinstance(value, np.ndarray) else isinstance(value, numbers.Number)
+
+
+def as_expression(value: Any) -> ufl.core.expr.Expr:
+    """A number, even one of NumPy's, or a UFL expression as the latter."""
+    return ufl.as_ufl(value.item() if isinstance(value, np.ndarray | np.generic) else value)
 
 
 def scalar_value(comm: MPI.Comm, name: str, scalar: Any) -> complex:
     """The current value of something that ``is_scalar``. Collective."""
     if not is_scalar(scalar):
         raise TypeError(f"{name} must be a number or a Constant, not {type(scalar).__name__}.")
-    if isinstance(scalar, ufl.core.expr.Expr) and not isinstance(scalar, fem.Constant):
+    if isinstance(scalar, ufl.core.expr.Expr):
         require_scalar_shape(name, scalar.ufl_shape)
-        values = {
-            c: ufl.as_tensor(c.value.tolist()) if c.ufl_shape else ufl.as_ufl(c.value.item())
-            for c in ufl.algorithms.analysis.extract_constants(scalar)
-        }
-        scalar = ufl.replace(scalar, values)(())
-    value = np.asarray(scalar.value if isinstance(scalar, fem.Constant) else scalar)
-    require_scalar_shape(name, value.shape)
+        constants = ufl.algorithms.analysis.extract_constants(scalar)
+        values = {c: c.value if c.ufl_shape else c.value.item() for c in constants}
+        if ufl.algorithms.extract_type(scalar, _NOT_EVALUABLE):
+            scalar = ufl.algorithms.expand_derivatives(scalar)
+        scalar = scalar.evaluate((), values, (), StackDict())
+    value = np.asarray(scalar)
     require_same(comm, **{name: value.item()})
     return _as_petsc_scalars(name, value).item()
 
