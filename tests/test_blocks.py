@@ -94,6 +94,36 @@ def test_a_real_unknown_finds_the_source_for_a_given_mass(scheme, preconditioner
         assert problem.gradient(source * dx, mean) == pytest.approx(2 * value_of(source)[0] / 3)
 
 
+@real_build
+def test_a_real_unknown_as_the_factor_of_an_operand():
+    V = meshes.p1(meshes.ball(1, 0.05))
+    op, R = gofd.FractionalLaplacian(V, 0.5, scheme="corrected"), reals(V.mesh)
+    v, mu = ufl.TestFunctions(ufl.MixedFunctionSpace(V, R))
+    u, factor = gofd.Solution(V, op), function(R, lambda x: 1 + 0 * x[0])
+    u.interpolate(gofd.BallSolution(1, 0.5).u)
+    local = ((u - 0.5) * mu - v) * dx
+    gofd.Problem(op(factor * u, v) + local, [u, factor]).solve()
+    assert value_of(factor) == pytest.approx([np.pi / 2], rel=1e-4)
+    with pytest.raises(ValueError, match="real unknown may only"):
+        gofd.Problem(op(u - factor, v) + local, [u, factor]).solve()
+
+
+@real_build
+def test_the_gradient_where_a_whole_block_rests_on_its_bound():
+    V = meshes.p1(meshes.ball(1, 1 / 6))
+    op, spaces = (
+        gofd.FractionalLaplacian(V, 0.6),
+        (V, V.clone(), fem.functionspace(V.mesh, ("DG", 0))),
+    )
+    u, z, c = unknowns = list(map(fem.Function, spaces))
+    (p, q, r), top = ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces)), constant(V.mesh, 0.6)
+    F = op(u, p) + op(z, q) + (-c * p - (u - 1) * q + (0.05 * c + z) * r) * dx
+    problem = gofd.Problem(F, unknowns, bounds=(None, [None, None, top]))
+    problem.solve()
+    assert (c.x.array == 0.6).all()
+    assert problem.gradient(u * dx, top) == pytest.approx(gofd.assemble(u * dx) / 0.6)
+
+
 def test_a_multiplier_fixes_the_constant_of_the_regional_operator():
     V = meshes.p1(meshes.ball(1, 0.1))
     op, R = gofd.FractionalLaplacian(V, 0.7, regional=True), reals(V.mesh)
@@ -152,13 +182,16 @@ def test_ambiguous_blocks_are_refused():
     op, Q = gofd.FractionalLaplacian(V, 0.5), lagrange(V.mesh, 2)
     a, b, c = fem.Function(V), fem.Function(V), fem.Function(Q)
     p, q, r = ufl.TestFunctions(ufl.MixedFunctionSpace(V, V, Q))
-    F = op(a, p) + inner(b, q) * dx
+    F, twin = op(a, p) + inner(b, q) * dx, fem.Function(V.clone())
+    first, second = ufl.TestFunctions(ufl.MixedFunctionSpace(V, twin.function_space))
     part = mesh.create_submesh(V.mesh, 1, mesh.locate_entities(V.mesh, 1, lambda x: x[0] < 0.1))[0]
     foreign = fem.Function(meshes.p1(part))
     for attempt, cause in [
         (lambda: gofd.Problem(F, a), "a list with an unknown for each"),
         (lambda: gofd.Problem(F, [a, c]), "in the same order"),
         (lambda: gofd.Problem(F, [a, a]), "twice"),
+        (lambda: gofd.Problem(op(a, first) + op(twin, second), [twin, a]), "in the same order"),
+        (lambda: gofd.Problem(op(a, p) + inner(b, p) * dx, [a, b]), "no equation"),
         (lambda: gofd.Problem(F, [a, b], bcs=[op.bc]), r"V.clone\(\)"),
         (lambda: gofd.assemble(op(a, p) + inner(c, r) * dx), "size is unknown"),
         (lambda: gofd.Problem(F, [a, foreign]), "entity_maps"),

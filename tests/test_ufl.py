@@ -191,6 +191,8 @@ def test_forms_of_the_wrong_kind_are_refused():
         (lambda: gofd.assemble(op(u, v) + op(u, u)), "no test function"),
         (lambda: gofd.assemble(op(u, v + u)), "linear in a test function"),
         (lambda: op(v, u, exterior=1.0), "second place"),
+        (lambda: gofd.Problem(op(du, v) - ufl.rhs(op(du, v, exterior=2)), u), "from one form"),
+        (lambda: gofd.LinearProblem(op, L=ufl.rhs(op(du + u, v, exterior=2))), "from one form"),
     ]:
         with pytest.raises(ValueError, match=cause):
             attempt()

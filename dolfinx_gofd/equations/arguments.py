@@ -77,7 +77,7 @@ def parse_on(
         # In one order on all ranks, since the comparison of spaces is collective.
         for a in sorted(found, key=lambda a: (a.number(), a.part() or 0)):
             block = a.part() if len(spaces) > 1 else 0
-            if a.number() > 1 or block not in range(len(spaces)) or not _is_in(a, spaces[block]):
+            if a.number() > 1 or block not in range(len(spaces)) or not _is_in(a, spaces, block):
                 raise ValueError(
                     f"The trial and test functions of {name} must come from op.V, or the space of "
                     "u. For a list of unknowns, take them from a ufl.MixedFunctionSpace of their "
@@ -92,9 +92,11 @@ def parse_on(
     return _with_rank(name, parsed, rank, *own)
 
 
-def _is_in(argument: ufl.Argument, V: fem.FunctionSpace) -> bool:
-    W = argument.ufl_function_space()
-    return isinstance(W, fem.FunctionSpace) and same_space(W, V)
+def _is_in(argument: ufl.Argument, spaces: Sequence[fem.FunctionSpace], block: int) -> bool:
+    """A clone of the block's space will do, unless it is the space of another block."""
+    W, V = argument.ufl_function_space(), spaces[block]
+    is_foreign = W is not V and any(W is other for other in spaces)
+    return isinstance(W, fem.FunctionSpace) and not is_foreign and same_space(W, V)
 
 
 def _with_rank(

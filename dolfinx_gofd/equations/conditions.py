@@ -244,9 +244,12 @@ class Conditions:
                 is_free = np.zeros(space.owned, bool)
                 is_free[space.rows(other)] = True
                 if rule.depends_on(is_free & ~self.held & ~self.governed):
+                    remedy = "Give that in bcs."
+                    if other in space.reals:
+                        remedy = "A real unknown may only multiply what vanishes on the boundary."
                     raise ValueError(
                         f"w in op(w, v) cannot equal its exterior data on the boundary, since it "
-                        f"holds component {other}, which is unknown there. Give that in bcs."
+                        f"holds component {other}, which is unknown there. {remedy}"
                     )
             rule.require_same_power()
             rule.notice_new_data()

@@ -104,6 +104,25 @@ class Equation(Owner):
                 self.conditions.doubt_thin_sets(component, scheme)
         self.given, self.rest = np.zeros((2, self.space.owned), PETSc.ScalarType)
 
+    def require_whole_data(self) -> None:
+        """Raise if UFL has parted exterior data from the operand that takes them as its values."""
+        terms, find_tested = self.F.terms, self.unknown.bases.find_tested
+        mirrored = {(term.call, find_tested(term)) for term in terms if term.is_transposed}
+        for term in (term for term in terms if term.amount != 0):
+            if term.is_part and not holds(term.w, self.unknown.functions):
+                raise ValueError(
+                    "The form has exterior data from ufl.rhs or ufl.diff, but not the operand of "
+                    "that call of op, so they would not set the boundary values. Take both sides "
+                    "from one form, or write op(u, v, exterior=g)."
+                )
+            # The second operand is zero outside, so only half of such a derivative has the data.
+            if (term.call, find_tested(term)) in mirrored:
+                raise ValueError(
+                    "F is the derivative of an energy op(u, u, exterior=g), but only the first "
+                    "operand takes the exterior data. Leave that term out of the energy, and add "
+                    "op(u, v, exterior=g) to its derivative."
+                )
+
     def prepare(self, with_conditions: bool = True) -> None:
         """Read the present Constants, Functions, exterior data and conditions."""
         self._require_unmoved()

@@ -27,6 +27,7 @@ class Term:
     Attributes:
         amount: Outside the domain, w is this multiple of the call's exterior data.
         is_transposed: Whether w and v have changed places, so that the operator acts on v.
+        is_part: Whether UFL has split off some of the operand, which the form now lacks.
     """
 
     op: FractionalLaplacian
@@ -36,6 +37,7 @@ class Term:
     v: Expr
     amount: Expr
     is_transposed: bool
+    is_part: bool
 
     @property
     def scheme(self) -> Scheme:
@@ -104,7 +106,8 @@ def parse(name: str, form: ufl.Form) -> ParsedForm:
             # The two halves of an energy's derivative need only one product.
             key = call, w, v, amount, is_transposed and not scheme_of(call.op).is_symmetric
             scale += terms[key].scale if key in terms else 0
-            terms[key] = Term(call.op, call, scale, w, v, amount, is_transposed)
+            is_part = count_sums(whole) < call.sums
+            terms[key] = Term(call.op, call, scale, w, v, amount, is_transposed, is_part)
     local = ufl.Form([integral for integral in integrals if not call_of(integral)])
     return ParsedForm(tuple(terms.values()), _or_none(local))
 

@@ -36,6 +36,7 @@ class Method(Owner, ABC):
     ) -> None:
         super().__init__()
         self.equation, self.functions, self.options = self._own(equation), list(functions), options
+        equation.require_whole_data()
         self.destinations = list(map(Destination, functions, equation.unknown.layers))
         self.solution: np.ndarray | None = None
         self.active: np.ndarray | bool = False

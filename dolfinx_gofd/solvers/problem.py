@@ -77,8 +77,12 @@ class Problem(FrontEnd):
             own |= standing_for(function, unknown)
 
         form, trials = parse_on("F", F, spaces), create_arguments(spaces, 1)
-        if not form.pieces():
-            raise ValueError("F has no test function. Multiply each of its terms by one.")
+        for block, test in enumerate(create_arguments(spaces, 0)):
+            if not any(holds(piece, [test]) for piece in form.pieces()):
+                raise ValueError(
+                    f"F has no test function for the unknown {block}, so no equation. Multiply "
+                    "each of its terms by one, and give each Function in u a term."
+                )
         if any(holds(piece, trials) for piece in form.pieces()):
             own = dict(zip(trials, unknowns, strict=True))
         else:
@@ -92,7 +96,6 @@ class Problem(FrontEnd):
             J=jacobian and jacobian.substitute({f: own[f] for f in own if f not in trials}),
             compiler=Compiler(form_compiler_options, jit_options),
         )
-        _require_no_energy_with_data(equation)
         if bounds is None and J is None and equation.is_linear:
             self._method = self._own(OneStep(equation, functions, options, preconditioner))
         else:
@@ -170,15 +173,3 @@ def _checked(functions: list) -> list[fem.Function]:
         raise ValueError("u holds a Function twice. Give each block a Function of its own.")
     require_no_views("F", [], functions)
     return functions
-
-
-def _require_no_energy_with_data(equation: Equation) -> None:
-    """The second operand is zero outside, so only half of such a derivative has the data."""
-    terms, find_tested = equation.F.terms, equation.unknown.bases.find_tested
-    mirrored = {(term.call, find_tested(term)) for term in terms if term.is_transposed}
-    if any(term.amount != 0 and (term.call, find_tested(term)) in mirrored for term in terms):
-        raise ValueError(
-            "F is the derivative of an energy op(u, u, exterior=g), but only the first operand "
-            "takes the exterior data. Leave that term out of the energy, and add "
-            "op(u, v, exterior=g) to its derivative."
-        )

@@ -152,6 +152,8 @@ class System(Owner):
         if not jacobian.space.anywhere(failed := ~(excess <= 0) & ~(norms(r) <= atol)):
             return None
         # A load may be small, or absent, beside the terms that cancel in its rows.
+        # A component that is zero holds nothing but the rounding of the others.
+        x = abs(x) + np.finfo(float).eps * jacobian.space.largest(x)
         terms = max(rtol / 100, _ROUNDING) * fill(jacobian.magnitude(x))
         if not jacobian.space.anywhere(failed := failed & ~(excess <= norms(terms / sizes))):
             return None

@@ -96,8 +96,9 @@ def require_ufl_form(name: str, form: object) -> None:
     """Raise unless ``form`` is a UFL form."""
     if not isinstance(form, ufl.Form | ufl.ZeroBaseForm):
         raise TypeError(
-            f"{name} must be a UFL form, linear or bilinear: an integrand times ufl.dx, not "
-            f"compiled by fem.form. It is a {type(form).__module__}.{type(form).__name__}."
+            f"{name} must be a UFL form, be it a functional, linear or bilinear: an integrand "
+            "times ufl.dx, not compiled by fem.form, and a - L rather than a == L. It is a "
+            f"{type(form).__module__}.{type(form).__name__}."
         )
 
 
