@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import common, fem, geometry, io, mesh
 from harness import gigabytes, least_seconds, mesh_path
+from resolution import resolve  # noqa: F401 (a case)
 from scipy import fft
 
 import dolfinx_gofd as gofd

@@ -81,6 +81,18 @@ def precision() -> None:
         )
 
 
+def resolution() -> None:
+    """Graded meshes, gaps and thin parts, on one and on two ranks."""
+    for ranks in (1, 2):
+        unit = on_ball("solve", **DISC_150K, ranks=ranks)["seconds"]
+        print(f"{ranks} rank(s): T = {unit:.2f} s")
+        for name, r in run_case("resolve", ranks).items():
+            print(
+                f"{name}: {r['cells']} cells, {r['levels']} levels, {r['iterations']} iterations, "
+                f"error {r['error']:.1e}, {r['seconds'] / unit:.1f} T"
+            )
+
+
 def million() -> None:
     """A million unknowns in 3D."""
     (unit,), r = compare_solves(DISC_150K), run_case("cube", n=100)
@@ -243,6 +255,7 @@ BENCHMARKS = {
         kernels,
         corrected,
         precision,
+        resolution,
         million,
         accuracy,
     )

@@ -13,16 +13,25 @@ from dolfinx.io.gmsh import model_to_mesh
 COMM = MPI.COMM_WORLD
 
 
-def generate(draw: Callable[[Any], object], dim: int, h: float, order: int = 1) -> mesh.Mesh:
-    """Mesh what ``draw`` adds to gmsh's OpenCASCADE kernel, with cells curved to ``order``."""
+def generate(
+    draw: Callable[[Any], object], dim: int, h: float | Callable, order: int = 1
+) -> mesh.Mesh:
+    """Mesh what ``draw`` adds to gmsh's OpenCASCADE kernel, with cells curved to ``order``.
+
+    The size ``h`` may be a function of x, y and z.
+    """
     gmsh.initialize()
     gmsh.option.setNumber("General.Terminal", 0)
     if COMM.rank == 0:
         draw(gmsh.model.occ)
         gmsh.model.occ.synchronize()
         gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)])
-        gmsh.option.setNumber("Mesh.MeshSizeMin", h)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", h)
+        if callable(h):
+            gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+            gmsh.model.mesh.setSizeCallback(lambda _, tag, x, y, z, size: h(x, y, z))
+        else:
+            gmsh.option.setNumber("Mesh.MeshSizeMin", h)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", h)
         gmsh.model.mesh.generate(dim)
         gmsh.model.mesh.setOrder(order)
     msh = model_to_mesh(gmsh.model, COMM, 0, gdim=dim).mesh
@@ -37,6 +46,18 @@ def ball(dim: int, h: float, order: int = 1) -> mesh.Mesh:
     if dim == 2:
         return generate(lambda occ: occ.addDisk(0, 0, 0, 1, 1), 2, h, order)
     return generate(lambda occ: occ.addSphere(0, 0, 0, 1), 3, h, order)
+
+
+def disc_with_target(radius: float) -> mesh.Mesh:
+    """The unit disc, with cells that shrink towards a small circle at its centre, and follow it."""
+
+    def draw(occ: Any) -> None:
+        occ.fragment([(2, occ.addDisk(0, 0, 0, 1, 1))], [(2, occ.addDisk(0, 0, 0, radius, radius))])
+
+    def size(x: float, y: float, _: float) -> float:
+        return min(radius / 25 + abs(np.hypot(x, y) - radius) / 4, 0.1)
+
+    return generate(draw, 2, size, order=2)
 
 
 def l_shape(h: float) -> mesh.Mesh:

@@ -224,8 +224,8 @@ def _each(rows: list[np.ndarray], action: Map, values: np.ndarray) -> np.ndarray
 
 
 def with_order(op: FractionalLaplacian, s: float) -> FractionalLaplacian:
-    """An operator like ``op``, on the same grid, but of another order."""
-    settings = replace(op._settings, spacing=scheme_of(op).grid.spacing)
+    """An operator like ``op``, on the same grids, but of another order."""
+    settings = replace(op._settings, spacing=scheme_of(op).spacing_argument)
     return FractionalLaplacian(space_of(op), s, **vars(settings))
 
 

@@ -188,6 +188,103 @@ def annulus(inner=0.4, h=0.1):
     return from_arrays(*annulus_arrays(inner, h))
 
 
+def tensor(*axes, keep=lambda centres: slice(None)):
+    """The quadrilaterals or hexahedra between given planes, or those that a mask keeps."""
+    x = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    numbers, x = np.arange(x[..., 0].size).reshape(x.shape[:-1]), x.reshape(-1, len(axes))
+    ends = [slice(-1), slice(1, None)]
+    corners = [numbers[*(ends[i] for i in at[::-1])].ravel() for at in np.ndindex((2,) * len(axes))]
+    cells = np.transpose(corners)
+    used, cells = np.unique(cells[keep(x[cells].mean(axis=1))], return_inverse=True)
+    return from_arrays(x[used], cells, kind=(["quadrilateral", "hexahedron"][len(axes) - 2], 1))
+
+
+def segments(*parts):
+    """Intervals that are apart, each with the given vertices."""
+    x, lasts = np.concatenate(parts), np.cumsum([len(part) for part in parts]) - 1
+    return from_arrays(x[:, None], np.setdiff1d(np.arange(len(x)), lasts)[:, None] + [0, 1])
+
+
+def mirrored(x, middle=()):
+    return np.concatenate([-x[::-1], middle, x])
+
+
+def plate():
+    """One layer of hexahedra."""
+    return tensor(np.arange(13.0), np.arange(13.0), [0, 0.25])
+
+
+def frame():
+    """Sixteen thin triangles, without an inner vertex."""
+    x = np.reshape(np.meshgrid(*[[0, 0.06, 0.94, 1]] * 2), (2, -1)).T
+    firsts = np.array([0, 1, 2, 4, 6, 8, 9, 10])[:, None]
+    return from_arrays(x, np.vstack([firsts + np.array([0, k, 5]) for k in (1, 4)]))
+
+
+def slit(width=2e-4, n=25):
+    """A rectangle that is cut through for the most part."""
+    x, y = mirrored(np.linspace(width / 2, 0.5, n + 1)), np.linspace(0, 0.5, n + 1)
+    return tensor(x, y, keep=lambda c: (abs(c[:, 0]) > width / 2) | (c[:, 1] < 0.1))
+
+
+def wall():
+    """Cells that flatten towards one side."""
+    return tensor(np.linspace(0, 1, 41), np.append(0, np.geomspace(1e-5, 0.2, 40)))
+
+
+def wake():
+    """Cells that flatten towards two lines inside the square (-500, 500)²."""
+    return tensor(*(mirrored(np.geomspace(a, 500, n), [0]) for a, n in ((1e-3, 20), (1e-6, 30))))
+
+
+def strip(degrees, length=1.0):
+    """A strip of width 0.002 at an angle."""
+    msh = mesh.create_rectangle(WORLD, [[0, 0], [length, 0.002]], [round(1000 * length), 2])
+    turn = np.exp(1j * np.radians(degrees))
+    msh.geometry.x[:, :2] = msh.geometry.x[:, :2] @ [
+        [turn.real, turn.imag],
+        [-turn.imag, turn.real],
+    ]
+    return msh
+
+
+@cache
+def _towards(centres, least, growth, greatest):
+    def size(*x):
+        distance = np.linalg.norm(np.array(x)[: len(centres[0])] - centres, axis=1).min()
+        return min(max(growth * distance, least), greatest)
+
+    return size
+
+
+@cache
+def _pierced(radius):
+    return lambda occ: occ.cut(
+        [(2, occ.addDisk(0, 0, 0, 1, 1))], [(2, occ.addDisk(0, 0, 0, radius, radius))]
+    )
+
+
+def refined_ball(dim, least, growth=0.15, greatest=0.08):
+    """The unit ball with cells of degree two, which shrink towards its centre."""
+    if dim == 1:
+        count = round(np.log(greatest / least) / growth)
+        inner = np.geomspace(least / growth, greatest / growth, count)
+        outer = np.arange(inner[-1], 1 - greatest / 2, greatest)[1:]
+        return segments(
+            mirrored(np.r_[np.arange(least, inner[0] - least / 2, least), inner, outer, 1], [0])
+        )
+    return curved_ball(dim, _towards(((0,) * dim,), least, growth, greatest), 2)
+
+
+def pierced_disc(radius, growth=0.2, greatest=0.08):
+    """The same around a hole."""
+    return shaped(_pierced(radius), "triangle", _towards(((0, 0),), 0, growth, greatest), 2)
+
+
+def refined_l_shape(least=1e-3, growth=0.15, greatest=0.08):
+    return shaped(l_shape, "triangle", _towards(L_SHAPE, least, growth, greatest))
+
+
 def on_last_rank(x, cells):
     """A mesh of which all other ranks have no cells."""
     return on_ranks(x, cells, np.full(len(cells), WORLD.size - 1))

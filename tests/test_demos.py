@@ -107,6 +107,10 @@ def test_levy_flight(demo):
     assert computed == pytest.approx(exact, rel=0.01)
 
 
+def test_small_target(demo):
+    assert demo("small_target", radius=1e-3) == pytest.approx(1, abs=0.01)
+
+
 def test_brusselator(demo):
     distances = demo("brusselator", h=0.07, steps=20)
     assert distances[0] < 0.05 and distances[-1] > 30 * distances[0]

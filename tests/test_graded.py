@@ -96,7 +96,7 @@ def test_thin_feature_warns_of_a_spacing_that_resolves_it():
 def test_advice_is_given_only_if_it_fits(monkeypatch):
     corners = ((0, 0), (1, 0), (1, 0.24), (1.1, 0.24), (1.1, 0.241), (1, 0.241), (1, 0.5), (0, 0.5))
     monkeypatch.setattr("dolfinx_gofd.schemes.budget.memory_per_rank", lambda _: 1e7)
-    with pytest.warns(UserWarning, match=r"affect 0\.0[12].*does not fit") as caught:
+    with pytest.warns(UserWarning, match=r"width 0\.001 .*does not fit") as caught:
         gofd.FractionalLaplacian(p1(meshes.polygon(corners, 0.05)), 0.5, spacing=0.05)
     assert "set spacing" not in str(caught[0].message)
 

@@ -7,13 +7,16 @@ import meshes
 import numpy as np
 import pytest
 import support
-from meshes import lagrange
+from dolfinx import mesh
+from meshes import WORLD, lagrange
 from scipy import integrate, interpolate, special
 
 import dolfinx_gofd as gofd
+from dolfinx_gofd.geometry.batches import create_batches
 from dolfinx_gofd.geometry.boundary import count_divisions, gather_boundary
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.distance import BoundaryTree
+from dolfinx_gofd.geometry.dofs import create_dofs
 from dolfinx_gofd.geometry.rules import create_graded_rule, create_rule, entities
 from dolfinx_gofd.lattice.kernels import Kernel
 
@@ -85,6 +88,34 @@ def test_rules_integrate_powers_of_the_distance(name):
     x, w = create_graded_rule(cell, 12)
     expected = special.gamma(1.5) / special.gamma(dim + 1.5) if is_simplex else 1 / 1.5
     assert w @ x[:, 0] ** 0.5 == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_large_and_stretched_cells_cost_what_they_cover(name):
+    """The box (0, 1) × (0, 0.01)², with a wave along it and the distance to its wall z = 0."""
+    kind = mesh.to_type(name)
+    dim, power, waves = mesh.cell_dim(kind), -0.7, 300
+    create = [mesh.create_unit_square, mesh.create_unit_cube][dim - 2]
+    msh = create(WORLD, *[2] * dim, kind) if dim > 1 else mesh.create_unit_interval(WORLD, 3)
+    msh.geometry.x[:, 1:] /= 100
+    cells = Cells(msh)
+
+    def mean(function, power):
+        batches = create_batches(cells, 250, create_dofs(cells, 4).contacts, power)
+        return (
+            WORLD.allreduce(sum(function(b.in_space()) @ b.measure.ravel() for b in batches))
+            / cells.volume
+        )
+
+    wave, singular = (
+        mean(lambda x: np.cos(waves * x[0]), 0),
+        mean(lambda x: x[dim - 1] ** power, power),
+    )
+    points = WORLD.allreduce(sum(b.measure.size for b in create_batches(cells, 250))) / cells.total
+    assert wave == pytest.approx(np.sin(waves) / waves, abs=1e-7)
+    height = 0.01 if dim > 1 else 1
+    assert singular == pytest.approx(height**power / (1 + power), rel=0.02)
+    assert points < 150 * 22 ** (dim - 1) * (130 / 22 if name == "tetrahedron" else 1)
 
 
 @pytest.mark.parametrize(

@@ -4,18 +4,22 @@ Arrays over a batch have the shape ``(cells, points)``, after any component axes
 taken in reference coordinates.
 """
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
+import basix
 import numpy as np
 
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.elements import Element
-from dolfinx_gofd.geometry.rules import create_rule
+from dolfinx_gofd.geometry.rules import Rule, create_rule, create_stretched_rule
 
 # A batch's arrays stay in the cache.
 _POINTS_AT_ONCE = 2**15
+# The degree across a stretched cell, however thin it is.
+_LEAST_ACROSS = 10
 
 
 class Points:
@@ -113,19 +117,60 @@ def create_batches(
         power: The power of the distance to the boundary in the integrand.
         most_points: The most points of one rule in a batch.
     """
-    degrees = np.broadcast_to(degrees, cells.count).astype(np.int64)
+    degrees, contacts = (np.broadcast_to(x, cells.count) for x in (degrees, contacts))
+    chosen = np.flatnonzero(degrees >= 0)
+    degrees = degrees[chosen].astype(np.int64)
     # High degrees are rounded up by an eighth at most, so that there are few rules.
     steps = 2 ** np.maximum(np.log2(np.maximum(degrees, 1)).astype(int) - 3, 0)
-    keys = (degrees + -degrees % steps) << 32 | contacts
+    for key, alike in _group((degrees + -degrees % steps) << 32 | contacts[chosen], chosen):
+        degree, contact = divmod(key, 2**32)
+        for (x, weights), members in _find_rules(
+            cells, alike, degree, contact, power * bool(contact)
+        ):
+            for first in range(0, len(x), most_points):
+                points = Points(x[first:][:most_points], weights[first:][:most_points])
+                size = max(_POINTS_AT_ONCE // len(points.x), 1)
+                for start in range(0, len(members), size):
+                    yield Batch(cells, members[start : start + size], points)
+
+
+def _group(keys: np.ndarray, members: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     order = np.argsort(keys, kind="stable")
     kinds, starts = np.unique(keys[order], return_index=True)
-    for key, members in zip(kinds.tolist(), np.split(order, starts)[1:], strict=True):
-        if key < 0:
-            continue
-        contact = key & (2**32 - 1)
-        x, weights = create_rule(cells.kind, key >> 32, contact, power if contact else 0.0)
-        for first in range(0, len(x), most_points):
-            points = Points(x[first:][:most_points], weights[first:][:most_points])
-            size = max(_POINTS_AT_ONCE // len(points.x), 1)
-            for start in range(0, len(members), size):
-                yield Batch(cells, members[start : start + size], points)
+    return zip(kinds.tolist(), np.split(members[order], starts)[1:], strict=True)
+
+
+def _find_rules(
+    cells: Cells, members: np.ndarray, degree: int, contact: int, power: float
+) -> Iterator[tuple[Rule, np.ndarray]]:
+    """A high degree resolves a cell's length, so a stretched cell needs less across it."""
+    if degree < 2 * _LEAST_ACROSS or cells.dim == 1:
+        yield create_rule(cells.kind, degree, contact, power), members
+        return
+    orders, lengths = _measure_axes(cells, members)
+    best = lengths.prod(axis=1).argmin(axis=0)
+    ratios = cells.diameters[members] / lengths[best, :, np.arange(len(members))].T
+    halvings = np.log2(ratios.clip(1, degree / 2) + 1e-6).astype(int)
+    shape = (len(orders), *[32] * cells.dim)
+    is_stretched = halvings.sum(axis=0) > cells.is_simplex
+    for key, alike in _group(
+        np.ravel_multi_index([best, *halvings], shape) * is_stretched, members
+    ):
+        choice, *counts = map(int, np.unravel_index(key, shape))
+        degrees = tuple(_LEAST_ACROSS + ((degree - _LEAST_ACROSS) >> n) for n in counts)
+        if key:
+            yield create_stretched_rule(cells.kind, degrees, orders[choice], contact, power), alike
+        else:
+            yield create_rule(cells.kind, degree, contact, power), alike
+
+
+def _measure_axes(cells: Cells, members: np.ndarray) -> tuple[list[tuple[int, ...]], np.ndarray]:
+    """The ways to lay a product rule over cells, and its lengths ``[way, axis, cell]``."""
+    corners, axes = basix.geometry(cells.kind), range(cells.dim)
+    x = cells.nodes[:, members, : len(corners)]
+    gaps = np.linalg.norm(x[..., None] - x[..., None, :], axis=0)
+    if not cells.is_simplex:
+        along = [(corners[:, None] - corners == unit).all(axis=2) for unit in np.eye(cells.dim)]
+        return [()], np.array([[gaps[:, pairs].max(axis=1) for pairs in along]])
+    orders = [x for x in itertools.permutations(range(len(corners))) if x[-2] < x[-1]]
+    return orders, np.array([[gaps[:, x[k], x[k + 1 :]].max(axis=1) for k in axes] for x in orders])

@@ -28,11 +28,13 @@ class Boundary:
         corners: Their vertices, shape ``(pieces, dim, dim)``.
         normals: Outward unit normals, shape ``(pieces, dim)``.
         areas: Their measures.
+        own: The numbers of this rank's, as ``[facet, piece]``.
     """
 
     corners: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
+    own: np.ndarray
 
 
 def gather_boundary(
@@ -47,7 +49,9 @@ def gather_boundary(
     corners, normals = corners.reshape(-1, cells.dim, cells.dim), normals.reshape(-1, cells.dim)
     order = np.lexsort([*normals.T, *corners.mean(axis=1).T])
     areas = np.linalg.norm(normals[order], axis=1)
-    return Boundary(corners[order], normals[order] / areas[:, None], areas)
+    first, pieces = sum(len(x) for x, _ in parts[: cells.comm.rank]), parts[0][0].shape[1]
+    own = np.argsort(order).reshape(-1, pieces)[first:][: len(parts[cells.comm.rank][0])]
+    return Boundary(corners[order], normals[order] / areas[:, None], areas, own)
 
 
 def count_divisions(cells: Cells) -> int:

@@ -57,15 +57,15 @@ class BoundaryTree:
             boxes.insert(0, np.minimum(boxes[0][::2], boxes[0][1::2]))
         self._boxes = np.vstack([boxes[0], *boxes])  # The children of box n are 2 n and 2 n + 1.
 
-    def find(self, x: np.ndarray, reach: float, handicap: float = 1e-8) -> Closest:
+    def find(self, x: np.ndarray, reach: np.ndarray | float, handicap: float = 1e-8) -> Closest:
         """The closest points for ``x`` of shape ``(n, dim)``.
 
         The squared distance of a piece that has the point on its outer side counts more by the
         share ``handicap``. That puts points beside a slit, whose sides coincide, inside.
         """
         points, result = np.pad(x, ((0, 0), (0, 3 - self._dim))), np.zeros((len(x), 2, 3))
-        stack = np.empty(128, np.int64)
-        _search(self._boxes, self._pieces, points, float(reach) ** 2, handicap, stack, result)
+        stack, limits = np.empty(128, np.int64), np.full(len(x), reach, float) ** 2
+        _search(self._boxes, self._pieces, points, limits, handicap, stack, result)
         return Closest(result[:, 0, : self._dim], result[:, 1, : self._dim])
 
 
@@ -74,7 +74,7 @@ def _search(
     boxes: np.ndarray,
     pieces: np.ndarray,
     points: np.ndarray,
-    limit: float,
+    limits: np.ndarray,
     handicap: float,
     stack: np.ndarray,
     result: np.ndarray,
@@ -82,7 +82,7 @@ def _search(
     leaves, last_leaf = len(boxes) // 2, 1
     for m in range(len(points)):
         # The last point's leaf goes first, since it is likely to give a tight bound.
-        best, stack[0], stack[1], top = limit, 1, last_leaf, 1 if last_leaf < leaves else 2
+        best, stack[0], stack[1], top = limits[m], 1, last_leaf, 1 if last_leaf < leaves else 2
         while top:
             top -= 1
             box, square = stack[top], 0.0

@@ -1,6 +1,7 @@
 """Sparse matrices from integrands that are known as arrays, which UFL cannot express."""
 
 import itertools
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -22,6 +23,8 @@ from dolfinx_gofd.support.parallel import plan_exchange
 # The factor of each product of a test and a trial function, with the measure. Index 0 stands for
 # the function's value, and the others for its reference derivatives.
 type Integrand = dict[tuple[int, int], np.ndarray]
+# Gives new cell matrices, for the numbers of some cells and their matrices.
+type Adjustment = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class MatrixSum:
@@ -36,24 +39,28 @@ class MatrixSum:
     """
 
     def __init__(self, dofs: Dofs, symmetric: bool = True) -> None:
-        self._dofs, self._symmetric = dofs, symmetric
+        self.dofs, self._symmetric = dofs, symmetric
         self._values = np.zeros(len(dofs.pattern[1]))
         self.most_points = max(2**19 // dofs.element.dim**2, 1)
 
-    def add(self, batch: Batch, integrand: Integrand) -> None:
+    def add(self, batch: Batch, integrand: Integrand, adjust: Adjustment | None = None) -> None:
         """Integrate over one batch."""
-        dofs = self._dofs
+        dofs = self.dofs
         plain, mirrored = np.zeros((2, len(batch.members), dofs.element.dim**2))
         for (a, b), factor in integrand.items():
             total = mirrored if self._symmetric and a != b else plain
             total += factor @ batch.points.products(dofs.element, a, b)
-        _add_cells(dofs.of_cells[batch.members], plain, mirrored, *dofs.pattern, self._values)
+        entries = dofs.of_cells[batch.members]
+        if adjust:
+            whole, half = (x.reshape(*entries.shape, -1) for x in (plain, mirrored))
+            whole[:], half[:] = adjust(batch.members, whole + half + half.transpose(0, 2, 1)), 0
+        _add_cells(entries, plain, mirrored, *dofs.pattern, self._values)
 
     def assemble(self) -> PETSc.Mat:
         """The sum as a new AIJ matrix, whose pattern depends on the dofs alone. Collective."""
-        (starts, columns), size = self._dofs.pattern, len(self._dofs.numbers)
+        (starts, columns), size = self.dofs.pattern, len(self.dofs.numbers)
         local = scipy.sparse.csr_array((self._values, columns, starts), (size, size))
-        return distribute(local, self._dofs, self._dofs)
+        return distribute(local, self.dofs, self.dofs)
 
 
 @compiled()

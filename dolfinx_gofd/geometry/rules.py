@@ -1,7 +1,8 @@
 """Quadrature rules on reference cells, for integrands that are singular at the boundary."""
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, reduce
 
 import basix
@@ -13,6 +14,8 @@ type Rule = tuple[np.ndarray, np.ndarray]
 _SIMPLICES = [None, basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron]
 # By dimension, the highest degree for which Basix has a rule with few points.
 _COMPACT_DEGREE = {0: -1, 1: -1, 2: 30, 3: 15}
+# A line with more points than this is cut into panels.
+_PANEL = 48
 
 
 def entities(cell: basix.CellType) -> list[tuple[int, ...]]:
@@ -31,12 +34,38 @@ def create_rule(cell: basix.CellType, degree: int, contact: int = 0, power: floa
         power: A number above -1.
     """
     corners = basix.geometry(cell)
-    touching = {entity for i, entity in enumerate(entities(cell)) if contact >> i & 1}
+    touching = _touching(cell, contact)
     if len(corners) > corners.shape[1] + 1:
-        return _tensor_rule(corners, degree, touching, power)
+        return _tensor_rule(corners, [degree] * corners.shape[1], touching, power)
     pieces = list(_split(dict(enumerate(corners)), touching, degree, power))
     points, weights = map(np.concatenate, zip(*pieces, strict=True))
     return points, weights
+
+
+@lru_cache(maxsize=512)
+def create_stretched_rule(
+    cell: basix.CellType,
+    degrees: tuple[int, ...],
+    order: tuple[int, ...],
+    contact: int,
+    power: float,
+) -> Rule:
+    """The same, with a degree for each axis.
+
+    A simplex is a collapsed cube. Its axis k leads from vertex ``order[k]`` to the later ones.
+    """
+    corners, touching, dim = basix.geometry(cell), _touching(cell, contact), len(degrees)
+    if len(corners) > dim + 1:
+        return _tensor_rule(corners, degrees, touching, power)
+    rules = []
+    for k, degree in enumerate(degrees):
+        ends = order[: k + 1], order[:k] + order[k + 1 :]
+        left, right = (power * (tuple(sorted(end)) in touching) for end in ends)
+        # More points serve the weak singularities, at vertices and edges that are no end.
+        t, weights = _jacobi(degree // 2 + 1 + 6 * bool(contact), dim - 1 - k + left, right)
+        rules.append((t, weights * t**-left * (1 - t) ** -right))
+    t, weights = _product(rules)
+    return corners[order[0]] + t.cumprod(axis=1) @ np.diff(corners[list(order)], axis=0), weights
 
 
 def create_graded_rule(cell: basix.CellType, count: int, power: float = -0.5) -> Rule:
@@ -59,9 +88,21 @@ def create_graded_rule(cell: basix.CellType, count: int, power: float = -0.5) ->
     return points, weights
 
 
+def _touching(cell: basix.CellType, contact: int) -> set[tuple[int, ...]]:
+    return {tuple(sorted(x)) for i, x in enumerate(entities(cell)) if contact >> i & 1}
+
+
 @lru_cache(maxsize=512)
 def _jacobi(count: int, left: float, right: float) -> Rule:
-    """Gauss's rule on (0, 1) for the weight t^left (1 - t)^right."""
+    """Gauss's rule on (0, 1) for the weight t^left (1 - t)^right, or one on each of some panels."""
+    if (panels := math.ceil(count / _PANEL)) > 1:
+        size = math.ceil(count / panels) + 2
+        x, weights = (np.tile(part, (panels, 1)) for part in _jacobi(size, 0, 0))
+        (x[0], weights[0]), (x[-1], weights[-1]) = _jacobi(size, left, 0), _jacobi(size, 0, right)
+        weights[0] /= x[0] ** left
+        weights[-1] /= (1 - x[-1]) ** right
+        t = (np.arange(panels)[:, None] + x).ravel() / panels
+        return t, weights.ravel() / panels * t**left * (1 - t) ** right
     with np.errstate(invalid="ignore", divide="ignore"):  # Harmless, when the powers sum to -1.
         x, weights = special.roots_jacobi(count, right, left)
     return (1 + x) / 2, weights / 2 ** (left + right + 1)
@@ -119,7 +160,7 @@ def _split(
 
 
 def _tensor_rule(
-    corners: np.ndarray, degree: int, touching: set[tuple[int, ...]], power: float
+    corners: np.ndarray, degrees: Sequence[int], touching: set[tuple[int, ...]], power: float
 ) -> Rule:
     dim = corners.shape[1]
     # For the two ends of each axis: whether a facet lies there, or only a lesser entity.
@@ -130,10 +171,11 @@ def _tensor_rule(
             axes = np.flatnonzero((x == x[0]).all(axis=0))
             (facets if len(axes) == 1 else lesser)[axes, x[0, axes]] = True
     rules = []
-    for ends, weak in zip(facets, lesser, strict=True):
+    for degree, ends, weak in zip(degrees, facets, lesser, strict=True):
         left, right = power * ends
         # The singularity at an edge or a vertex is weak, so more points are enough.
-        count = (degree // 2 + 1 + int(ends.any())) * (1 + int(weak.any()))
+        count = degree // 2 + 1 + int(ends.any())
+        count += min(count, 12) * int(weak.any())
         t, weights = _jacobi(count, left, right)
         rules.append((t, weights * t**-left * (1 - t) ** -right))
     return _product(rules)

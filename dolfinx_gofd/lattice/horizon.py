@@ -71,6 +71,16 @@ class Truncated(Splitting):
         table = Chebyshev.interpolate(filtered, 56, (0, LAYER_DEPTH))(knots)
         return self.mass * (np.interp(z, knots, table) / z**s - 1) * (z < LAYER_DEPTH)
 
+    @override
+    def filter_between(self, ratio: float) -> Gaussians:
+        # Only κ: beyond the coarser filter's frequencies, K̂ is far smaller. The difference of two
+        # Gaussians is ξ² times an integral over the times between them.
+        nodes, weights = special.roots_sh_legendre(5)
+        factors, firsts = np.array(_FILTER).T
+        times = np.outer(firsts, ratio ** (2 * nodes))
+        parts = -self.mass * 2 * math.log(ratio) * np.outer(factors, weights) * times
+        return Gaussians(times.ravel(), parts.ravel())
+
     def _compute_support(self, order: int, shape: Sequence[int]) -> np.ndarray:
         """The entries, as far as they do not vanish."""
         dim, reach = len(shape), self.horizon + _WIDTH + _FADE
@@ -104,7 +114,9 @@ class Truncated(Splitting):
         rho, order = lower + span * nodes, dim / 2 - 1
         total = 0.0
         for factor, t in gaussians:  # The heat kernel, integrated over the sphere of radius rho.
-            bessel = special.ive(order, r * rho / (2 * t)) * (rho / r) ** order
+            x = r * rho / (2 * t)
+            y = np.minimum(x, 1e8)  # SciPy gives up later, where only the root still varies.
+            bessel = special.ive(order, y) * np.sqrt(y / x) * (rho / r) ** order
             total += factor * rho / (2 * t) * np.exp(-((r - rho) ** 2) / (4 * t)) * bessel
         return (total * self.density(rho) * span) @ weights
 

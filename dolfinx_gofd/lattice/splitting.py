@@ -8,6 +8,7 @@ far one at t₀, so that the near symbol is α ξ² + O(ξ⁶).
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft, special
@@ -31,10 +32,12 @@ class Gaussians:
 
     def evaluate(self, squares: np.ndarray) -> np.ndarray:
         """The symbol at the given values of ξ², to about 1%."""
-        knots = np.geomspace(1e-2 / self.times[-1], 50, 600)
-        return np.interp(
-            squares, knots, knots * (np.exp(-np.outer(knots, self.times)) @ self.weights)
-        )
+        return squares * np.interp(squares, *self._table, right=0)
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        knots = np.geomspace(1e-2 / self.times.max(), 50, 600)
+        return knots, np.exp(-np.outer(knots, self.times)) @ self.weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +60,13 @@ class Splitting:
         """What the coefficient C of the layer lacks, beside a boundary with the profile z₊^s."""
         return np.zeros(())
 
+    def filter_between(self, ratio: float) -> Gaussians:
+        """What the far part has beside its Gaussians, less the same for a coarser spacing."""
+        return Gaussians(np.empty(0), np.empty(0))
+
     def stencil(self, order: int, shape: Sequence[int]) -> np.ndarray:
         """The entries of T, for B-splines of ``order``, at non-negative offsets below ``shape``."""
-        return _sum_products(self.far.weights, [_factors(self.far.times, order, n) for n in shape])
+        return sum_products(self.far.weights, [_factors(self.far.times, order, n) for n in shape])
 
     def symbol(self, order: int, shape: Sequence[int], first: slice) -> np.ndarray:
         """The cosine transform of those entries, at the frequencies ``first`` of the first axis."""
@@ -68,7 +75,7 @@ class Splitting:
             return fft.dct(sum(map(np.multiply, self.far.weights, parts)), type=1)[first]
         spectra = {n: fft.dct(_factors(self.far.times, order, n), type=1) for n in set(shape)}
         factors = [spectra[shape[0]][..., first], *(spectra[n] for n in shape[1:])]
-        return _sum_products(self.far.weights, factors)
+        return sum_products(self.far.weights, factors)
 
 
 def create_splitting(s: float, count: int, share: Callable | None = None) -> Splitting:
@@ -119,7 +126,7 @@ def _factors(times: np.ndarray, order: int, size: int) -> np.ndarray:
     return result
 
 
-def _sum_products(weights: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
+def sum_products(weights: np.ndarray, factors: list[np.ndarray]) -> np.ndarray:
     """Σ_t w Σ_i Π_j, where axis i takes its second factor and the other axes their first."""
     plain, derived = (factor.T * weights for factor in factors[0])
     if len(factors) == 1:

@@ -39,10 +39,10 @@ _LARGEST_DENSE_LEVEL = 500
 class Spectral(Protocol):
     """What a preconditioner needs to know of a discrete operator."""
 
-    orders: np.ndarray | None
+    traits: dict[str, np.ndarray]
 
-    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
-        """Its symbol at values of |ξ|², and of the order if that varies."""
+    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
+        """Its symbol at values of |ξ|², and perhaps of its traits, which vary in space."""
 
     @property
     def stand_in(self) -> PETSc.Mat:
@@ -100,12 +100,12 @@ class Multilevel(Owner):
 
     def update(self, mixture: Mixture, local: PETSc.Mat | None, done: float = 0.0) -> None:
         """Weigh the levels for new terms, beside a smoother that has ``done`` part of the work."""
-        orders = [part.orders for _, part in mixture]
+        traits = [part.traits for _, part in mixture]
 
         def response(squares: np.ndarray, is_nodal: bool = True) -> np.ndarray:
             symbols = (
-                c * part.response(squares, s if is_nodal else None)
-                for (c, part), s in zip(mixture, orders, strict=True)
+                c * part.response(squares, **(own if is_nodal else {}))
+                for (c, part), own in zip(mixture, traits, strict=True)
             )
             return sum(symbols, 0 * squares)
 
@@ -117,8 +117,8 @@ class Multilevel(Owner):
             for level, term in zip(self._levels, terms, strict=True):
                 if level is self._levels[-1] and self._coarsest:
                     level.set(self._coarsest.invert(partial(response, is_nodal=False), term, finer))
-                    if any(s is not None for s in orders):
-                        # Its spectrum is that of the mean order, so each row needs a factor.
+                    if any(traits):
+                        # Its spectrum knows nothing of the traits, so each row needs a factor.
                         ratios = level.energy(partial(response, is_nodal=False)) / np.maximum(
                             level.energy(response), 1e-300
                         )
@@ -132,8 +132,9 @@ class Multilevel(Owner):
                 level.weigh(np.maximum(1 - energy / level.mass / finer, _LEAST_SHARE) / energy)
                 if level is not self._levels[-1]:
                     finer = level.restrict_ratio(energy)
-                    orders[:] = [
-                        s if s is None else level.restrict_ratio(s * level.mass) for s in orders
+                    traits[:] = [
+                        {name: level.restrict_ratio(x * level.mass) for name, x in own.items()}
+                        for own in traits
                     ]
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

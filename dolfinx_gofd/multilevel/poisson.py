@@ -9,8 +9,10 @@ import numpy as np
 from dolfinx_gofd.geometry.batches import create_batches
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion, distribute
+from dolfinx_gofd.multilevel.direct import choose_direct_solver
 from dolfinx_gofd.multilevel.laplacian import Laplacian, damp_between_ranks, decouple
 from dolfinx_gofd.support import linalg
+from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner
 from dolfinx_gofd.support.recovery import explained, renew
 from dolfinx_gofd.support.shell import make_shell_preconditioner, on_arrays
@@ -23,14 +25,23 @@ class Poisson(Owner):
         super().__init__()
         self._dofs, self._inner = dofs, ~dofs.on_boundary[: dofs.owned]
         self._ksp = self._own(PETSc.KSP().create(dofs.comm))
-        self._K, cycle = laplacian.K, laplacian.cycle
+        self._K = laplacian.K
         if dofs is not laplacian.dofs:
             self._K = self._own(self._stiffness.copy())
             decouple(self._K, ~self._inner)
-            cycle = self._own(_TwoLevels(self._K, dofs, laplacian)).cycle
         self._ksp.setOperators(self._K)
         self._ksp.setType("cg")
         self._ksp.setTolerances(rtol=1e-7 if dofs.degree == 1 else 1e-9, atol=0)
+        options = ScopedOptions("gofd_poisson_")
+        options.defaults = choose_direct_solver(dofs)
+        if options.defaults:
+            self._ksp.setOptionsPrefix(options.prefix)
+            with options.active():
+                self._ksp.setFromOptions()
+            return
+        cycle = laplacian.cycle
+        if dofs is not laplacian.dofs:
+            cycle = self._own(_TwoLevels(self._K, dofs, laplacian)).cycle
         make_shell_preconditioner(
             self._ksp.getPC(), partial(on_arrays, cycle, *map(self._own, self._K.createVecs()))
         )

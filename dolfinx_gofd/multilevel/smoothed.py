@@ -8,6 +8,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.multilevel.direct import choose_direct_solver
 from dolfinx_gofd.multilevel.levels import Mixture, Multilevel
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.options import ScopedOptions
@@ -23,18 +25,18 @@ class Smoothed(Owner):
     Args:
         P: The unknowns for each function of degree one.
         levels: B.
-        steps: The number of the smoother's Chebyshev steps.
+        dofs: The space. The smoother takes a Chebyshev step for each of its degrees.
 
     It takes ownership of ``P`` and ``levels``.
     """
 
-    def __init__(self, P: PETSc.Mat, levels: Multilevel, steps: int) -> None:
+    def __init__(self, P: PETSc.Mat, levels: Multilevel, dofs: Dofs) -> None:
         super().__init__()
         self._P, self._levels = self._own(P), self._own(levels)
         self._coarse, self._correction = (self._own(P.createVecRight()) for _ in range(2))
         self._smoother: PETSc.KSP = None
-        self._options = ScopedOptions("gofd_smoother_")
-        self._options.defaults = {
+        self._options, steps = ScopedOptions("gofd_smoother_"), dofs.degree
+        self._options.defaults = choose_direct_solver(dofs) or {
             "ksp_type": "preonly" if steps == 1 else "chebyshev",
             "ksp_max_it": steps,
             "ksp_norm_type": "none",

@@ -1,4 +1,4 @@
-"""Warnings of cracks, and of strips or gaps that the grid does not resolve."""
+"""Cracks, strips and gaps, and the warning of what a grid does not resolve."""
 
 import math
 from collections.abc import Callable
@@ -15,10 +15,11 @@ from dolfinx_gofd.support.values import format_point
 _NORMAL_WEIGHT = 6
 
 
-def warn_of_features(
-    cells: Cells, boundary: Boundary, spacing: float, fits: Callable[[float], bool]
-) -> None:
-    """Warn on every rank. ``fits`` tells whether a spacing fits the machine. Collective."""
+def measure_widths(cells: Cells, boundary: Boundary, spacing: float) -> np.ndarray:
+    """The width of the strip or gap at each piece, if it is below a spacing; or else infinity.
+
+    Cracks get a warning instead, on every rank. Collective.
+    """
     least, middles = cells.least_height, boundary.corners.mean(axis=1)
     facets, partners = _find_facing(boundary, spacing)
     offsets = middles[partners] - middles[facets]
@@ -38,25 +39,31 @@ def warn_of_features(
             "parts should be joined, mesh them after gmsh's fragment (BooleanFragments)."
         )
 
-    # A grid as fine as every cell sees all that the mesh does.
     close = covered | (np.linalg.norm(offsets, axis=1) < spacing)
-    thin = ~cracked & close & (abs(gaps) < spacing) & (abs(gaps) > 2 * slack) & (spacing > least)
-    if not thin.any():
-        return
-    narrowest = np.flatnonzero(thin)[abs(gaps[thin]).argmin()]
-    width, place = abs(gaps[narrowest]), cells.in_space(middles[facets[narrowest]])
-    depths = np.where(gaps < 0, -gaps / 2, spacing)  # A strip itself, or the banks of a gap.
-    share = min(boundary.areas[facets[thin]] @ depths[thin] / cells.volume, 1)
-    percent = float(f"{100 * share:.2g}")
-    advice = _round_down(max(width / 3, least))
-    remedy = f"To resolve them, set spacing={advice:.2g} or less."
-    if not fits(0.9 * advice):
-        remedy = "A grid that resolves them does not fit this machine."
-    warn(
-        f"The domain has a feature of width {width:.3g} near {format_point(place)}, thinner than "
-        f"the grid spacing {spacing:.3g}. Such strips and gaps affect {percent:g}% of the "
-        f"domain. The solution lacks their detail, which matters little elsewhere. {remedy}"
+    thin = ~cracked & close & (abs(gaps) < spacing) & (abs(gaps) > 2 * slack)
+    widths = np.full(len(middles), np.inf)
+    widths[facets[thin]] = abs(gaps[thin])
+    return widths
+
+
+def warn_unresolved(kind: str, size: float, place: np.ndarray, spacing: float, remedy: str) -> None:
+    """Say that a ``kind`` of thing, "feature" or "cell", is too small for the grid there."""
+    subject = (
+        "The domain has a feature of width" if kind == "feature" else "The mesh has cells of size"
     )
+    warn(
+        f"{subject} {size:.3g} near {format_point(place)}, thinner than the grid spacing "
+        f"{spacing:.3g} there. The solution lacks that detail, which may change it elsewhere too. "
+        f"{remedy}"
+    )
+
+
+def advise_spacing(spacing: float, fits: Callable[[float], bool]) -> str:
+    """The remedy of one fine grid, if that ``fits`` the machine."""
+    advice = _round_down(spacing)
+    if fits(0.9 * advice):
+        return f"To resolve it with one grid, set spacing={advice:.2g} or less."
+    return "One grid that resolves it does not fit this machine."
 
 
 def _find_facing(boundary: Boundary, spacing: float) -> tuple[np.ndarray, np.ndarray]:

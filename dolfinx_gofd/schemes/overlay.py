@@ -25,10 +25,12 @@ class OverlayScheme(Scheme):
     Attributes:
         grid: The overlay grid.
         symbol: The Toeplitz matrix on the grid.
+        spacing_argument: The ``spacing`` that gives the same grids for any other order.
     """
 
     grid: Grid
     symbol: Symbol
+    spacing_argument: str | float
 
     def __init__(
         self, V: fem.FunctionSpace, cells: Cells, kernel: Kernel, distributed: bool

@@ -38,7 +38,7 @@ class Scheme(Owner, ABC):
         boundary: Whether each dof has the value of the exterior data.
         fixed: Whether it is, moreover, no unknown.
         is_symmetric: Whether ``product`` is.
-        orders: If the order varies, its values at the dofs of degree one.
+        traits: What ``response`` depends on, at the dofs of degree one, for ``create_multilevel``.
         parts: If ``product`` annihilates constants, the number of each dof's part of the domain.
             Each part has a constant of its own.
         weight: The factor between the unknowns and the solution, or None.
@@ -48,13 +48,13 @@ class Scheme(Owner, ABC):
     boundary: np.ndarray
     fixed: np.ndarray
     is_symmetric = is_advice_due = True
-    orders: np.ndarray | None = None
     parts: np.ndarray | None = None
     weight: Weight | None = None
 
     def __init__(self, V: fem.FunctionSpace, cells: Cells, s: float) -> None:
         super().__init__()
         self.V, self.cells, self.comm, self.s = V, cells, cells.comm, s
+        self.traits: dict[str, np.ndarray] = {}
         self._geometry = V.mesh.geometry.x.copy()
         collect_garbage(self.comm)
 
@@ -77,8 +77,8 @@ class Scheme(Owner, ABC):
         return linalg.diagonal_of(self.stand_in).real
 
     @abstractmethod
-    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
-        """The discrete operator's symbol at values of |ξ|², and of the order if that varies."""
+    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
+        """The discrete operator's symbol at values of |ξ|², and perhaps of its ``traits``."""
 
     @abstractmethod
     def create_surrogate(self, pattern: str) -> PETSc.Mat:

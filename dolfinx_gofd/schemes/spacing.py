@@ -32,10 +32,16 @@ def choose_spacing(cells: Cells, spacing: str | float, automatic: Callable[[], f
     return automatic()
 
 
-def quantile(comm: MPI.Comm, lengths: np.ndarray, share: float, least: float) -> float:
+def quantile(
+    comm: MPI.Comm,
+    lengths: np.ndarray,
+    share: float,
+    least: float,
+    weights: np.ndarray | None = None,
+) -> float:
     """The length, rounded down, that ``share`` of all are under. None is below ``least``."""
     rungs = np.log(lengths / least) / math.log(_RUNG) + 1e-6
-    counts = comm.allreduce(np.bincount(rungs.astype(int), minlength=512)).cumsum()
+    counts = comm.allreduce(np.bincount(rungs.astype(int), weights, minlength=512)).cumsum()
     return least * _RUNG ** int(np.searchsorted(counts, share * counts[-1], side="right"))
 
 

@@ -19,7 +19,8 @@ from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.lattice.sparse import patch_energies
 from dolfinx_gofd.multilevel.laplacian import Laplacian
 from dolfinx_gofd.multilevel.levels import Multilevel, Preconditioner
-from dolfinx_gofd.schemes.budget import fit_grid
+from dolfinx_gofd.schemes.budget import Budget
+from dolfinx_gofd.schemes.features import advise_spacing, measure_widths, warn_unresolved
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.schemes.sampled.estimate import TOLERABLE_ERROR, estimate_error
 from dolfinx_gofd.schemes.sampled.grid_forms import GridQuadrature
@@ -74,9 +75,15 @@ class SampledScheme(OverlayScheme):
 
         length = choose_spacing(cells, spacing, partial(automatic_spacing, cells, kernel.s))
         bounds = cells.bounds(cells.in_plane(cells.x))
-        self.grid = fit_grid(
-            cells, boundary, bounds, length, distributed, partial(transfer_bytes, cells)
-        )
+        budget = Budget(cells, bounds, distributed, partial(transfer_bytes, cells))
+        self.grid = budget.create_grid(length)
+        widths = measure_widths(cells, boundary, length)
+        # This scheme gains nothing from a grid that is finer than every cell.
+        if np.isfinite(width := widths.min()) and length > cells.least_height:
+            place = cells.in_space(boundary.corners[widths.argmin()].mean(axis=0))
+            remedy = advise_spacing(max(width / 3, cells.least_height), budget.fits)
+            warn_unresolved("feature", width, place, length, remedy)
+        self.spacing_argument = length
         self.point_volume = length**cells.dim
         self.scale = length ** (cells.dim - 2 * kernel.s)
         self.transfer = self._own(Transfer(simplices, self.grid))
@@ -162,7 +169,7 @@ class SampledScheme(OverlayScheme):
         return (simplices.stiffness**s * simplices.mass ** (1 - s))[: simplices.owned]
 
     @override
-    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
+    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
         return squares**self.s
 
     @override

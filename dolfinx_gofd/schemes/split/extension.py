@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import basix
 import numpy as np
+from scipy.spatial import KDTree
 
 from dolfinx_gofd.geometry.batches import Batch, Points
 from dolfinx_gofd.geometry.boundary import sum_normals
@@ -17,17 +18,17 @@ from dolfinx_gofd.schemes.zones import sampling
 from dolfinx_gofd.support.linalg import by_parts
 from dolfinx_gofd.support.values import evaluate
 
-# The data are read this many grid spacings outside, and at twice and three times that. So a
-# formula's own curved boundary need not be exactly the mesh's.
+# The data are read this many of the finest spacings outside, and at twice and three times that. So
+# a formula's own curved boundary need not be exactly the mesh's.
 _STEP = 0.02
 
 
 def read_outside(
-    g: Callable, cells: Cells, x: np.ndarray, normals: np.ndarray, spacing: float
+    g: Callable, cells: Cells, x: np.ndarray, normals: np.ndarray, spacings: np.ndarray
 ) -> np.ndarray:
     """The value and the outward slope of the data at boundary points. Not collective."""
-    step = _STEP * spacing
-    points = np.vstack([x + k * step * normals for k in (1, 2, 3)])
+    step = _STEP * spacings
+    points = np.vstack([x + k * step[:, None] * normals for k in (1, 2, 3)])
     values = evaluate("exterior", g, cells.in_space(points).T).reshape(3, -1)
     first, second = np.diff(values, axis=0)
     rise = np.where(abs(first) < abs(second), first, second)  # A jump spoils only one of them.
@@ -40,8 +41,8 @@ class Extension:
     G₀ and κ are harmonic. A kink at the boundary would be a term that no weighted basis can follow.
     """
 
-    def __init__(self, dofs: Dofs, poisson: Poisson, spacing: float) -> None:
-        self._dofs, self._poisson, self._spacing = dofs, poisson, spacing
+    def __init__(self, dofs: Dofs, poisson: Poisson, spacings: np.ndarray) -> None:
+        self._dofs, self._poisson = dofs, poisson
         cells, self._outer = dofs.cells, dofs.on_boundary[: dofs.owned]
         facet_cells, sides = cells.boundary_facets
         middles, normals = np.empty((2, len(sides), cells.dim))
@@ -63,12 +64,21 @@ class Extension:
         at_dofs /= np.maximum(np.linalg.norm(at_dofs, axis=1, keepdims=True), 1e-6)
         self._points = np.vstack([dofs.points[: dofs.owned][self._outer], middles])
         self._normals = np.vstack([at_dofs, normals])
+        own = np.column_stack([dofs.points, spacings])[: dofs.owned][self._outer]
+        every = np.concatenate(dofs.comm.allgather(own))
+        self._tree, self._spacings = KDTree(every[:, :-1]), every[:, -1]
+
+    def spacings_at(self, x: np.ndarray) -> np.ndarray:
+        """The finest grid's spacing at boundary points. Not collective."""
+        if np.ptp(self._spacings) == 0:
+            return np.full(len(x), self._spacings[0])
+        return self._spacings[self._tree.query(x)[1]]
 
     def sample(self, g: Callable) -> list[np.ndarray]:
         """The data at the boundary dofs, and their slopes at the middles of the facets."""
         with sampling(self._dofs.comm):
             values, slopes = read_outside(
-                g, self._dofs.cells, self._points, self._normals, self._spacing
+                g, self._dofs.cells, self._points, self._normals, self.spacings_at(self._points)
             )
         return [values[: self._outer.sum()], slopes[self._outer.sum() :]]
 

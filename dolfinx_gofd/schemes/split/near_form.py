@@ -2,12 +2,10 @@
 
 Within the layer along the boundary, with g = ∇u - s u ν / δ and ν = ∇δ, the near part's energy is
 
-    A_t |g|² + (A_n - A_t) (ν · g)² / |ν|² + 2 B u ν · g / h + C |ν|² u² / h².
+    A_t |g|² + (A_n - A_t) (ν · g)² / |ν|² + 2 B u ν · g + C |ν|² u².
 
 Deeper down it is α |∇u|².
 """
-
-from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -15,7 +13,8 @@ import numpy as np
 
 from dolfinx_gofd.geometry.batches import Batch
 from dolfinx_gofd.geometry.dofs import Dofs
-from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion
+from dolfinx_gofd.geometry.matrices import Adjustment, MatrixSum, diffusion
+from dolfinx_gofd.lattice.bands import Split
 from dolfinx_gofd.lattice.layer import LAYER_DEPTH
 from dolfinx_gofd.multilevel.levels import Response
 from dolfinx_gofd.schemes.split.profile import Profile
@@ -24,26 +23,30 @@ from dolfinx_gofd.schemes.split.spreading import resolving_degrees
 _TINY = 1e-30
 
 
-def assemble_near_form(
-    dofs: Dofs, profile: Profile, layer: Callable, spacing: float, diffusivity: float
-) -> PETSc.Mat:
-    """The near part over h^(2-2s), given its coefficients as a function of the depth."""
-    matrices, s, cells = MatrixSum(dofs), profile.s, dofs.cells
-    shallowest = profile.depths[profile.dofs.of_cells].min(axis=1, initial=np.inf)
-    in_layer = shallowest - cells.diameters / (2 * profile.dofs.degree) < LAYER_DEPTH * spacing
-    smooth = _smooth_degree(dofs)
-    layer_degrees = np.maximum(resolving_degrees(dofs, spacing, oscillates=False), smooth)
+def add_near_form(
+    matrices: MatrixSum,
+    profile: Profile,
+    chosen: np.ndarray,
+    split: Split,
+    less: Split | None = None,
+    adjust: Adjustment | None = None,
+) -> None:
+    """Add the near part of a split over some cells, perhaps less that of a coarser one."""
+    dofs, s, reach = matrices.dofs, profile.s, LAYER_DEPTH * (less or split).spacing
+    in_layer, smooth = profile.shallowest < reach, _smooth_degree(dofs)
+    degrees = np.maximum(resolving_degrees(dofs, split.spacing, oscillates=False), smooth)
     power = -s if profile.rho is None else s - 1
     for batch in profile.batches(
-        np.where(in_layer, layer_degrees, -1), power, matrices.most_points
+        np.where(chosen & in_layer, degrees, -1), power, matrices.most_points
     ):
         density, tilt = _weigh(batch, profile)
-        depth = batch.evaluate(profile.dofs, profile.depths, gradient=True)
-        nu, z = depth[1:] / spacing, np.maximum(depth[0] / spacing, _TINY)
-        tangential, normal, B, C = density * layer(z)
+        depth = profile.depth(batch, reach)
+        nu, z = depth[1:], np.maximum(depth[0], _TINY * reach)
+        layer = split.layer(z) - less.layer(z) if less else split.layer(z)
+        tangential, normal, B, C = density * layer
         tilt = tilt - s * nu / z
         raised = _apply(batch.metric, nu)
-        square = np.maximum(_dot(raised, nu), _TINY / spacing**2)
+        square = np.maximum(_dot(raised, nu), _TINY)
         excess = (normal - tangential) / square
         along = _dot(raised, tilt)
         flux = tangential * _apply(batch.metric, tilt) + (excess * along + B) * raised
@@ -51,26 +54,28 @@ def assemble_near_form(
         integrand |= {(0, a + 1): component for a, component in enumerate(flux)}
         for (a, b), factor in diffusion(batch, tangential).items():
             integrand[a, b] = factor + excess * raised[a - 1] * raised[b - 1]
-        matrices.add(batch, integrand)
+        matrices.add(batch, integrand, adjust)
 
-    for batch in profile.batches(np.where(in_layer, -1, smooth), power, matrices.most_points):
+    diffusivity = split.diffusivity - (less.diffusivity if less else 0)
+    for batch in profile.batches(
+        np.where(chosen & ~in_layer, smooth, -1), power, matrices.most_points
+    ):
         density, tilt = _weigh(batch, profile)
         density = diffusivity * density
         flux = density * _apply(batch.metric, tilt)
         integrand = diffusion(batch, density) | {(0, 0): _dot(flux, tilt)}
-        matrices.add(batch, integrand | {(0, a + 1): f for a, f in enumerate(flux)})
-    return matrices.assemble()
+        matrices.add(batch, integrand | {(0, a + 1): f for a, f in enumerate(flux)}, adjust)
 
 
 def assemble_far_stand_in(
-    dofs: Dofs, profile: Profile, response: Response, diffusivity: float
+    dofs: Dofs, profile: Profile, response: Response, diffusivity: np.ndarray | float
 ) -> PETSc.Mat:
     """Diffusion and reaction which, with the near part, match the operator at each cell's scale.
 
     Args:
         dofs: The dofs.
         profile: The weight.
-        response: The whole operator's symbol, as a function of |ξ|².
+        response: The whole operator's symbol in each cell, as a function of |ξ|².
         diffusivity: The near part's share of its slope.
     """
     cells, matrices = dofs.cells, MatrixSum(dofs)

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
+import basix
 import numpy as np
 
-from dolfinx_gofd.geometry.batches import Batch, create_batches
+from dolfinx_gofd.geometry.batches import Batch, Points, create_batches
 from dolfinx_gofd.geometry.distance import BoundaryTree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
 from dolfinx_gofd.geometry.elements import to_bernstein
@@ -20,13 +22,14 @@ _CHEAP_DOFS = {(1, 2): 150_000, (2, 2): 150_000, (2, 3): 50_000, (3, 2): 50_000}
 _NEGLIGIBLE_SHARE = 1e-4
 # Each Bernstein coefficient is at least this share of the value at its node.
 _LEAST_SHARE = 0.05
+# A distance has the slope one. An interpolant is no use where its square is off by this much.
+_BENT = 0.5
 
 
-def choose_dofs(dofs: Dofs, weighted: bool, regional: bool) -> Dofs:
+def choose_dofs(dofs: Dofs, weighted: bool) -> Dofs:
     """The space of δ and ρ. Collective.
 
-    Both vanish on a cell whose nodes all lie on the boundary, and a weighted basis with them. The
-    regional operator has unknowns in such a cell too, and so needs its depth.
+    Both vanish on a cell whose nodes all lie on the boundary, and a weighted basis with them.
     """
     cells, degree = dofs.cells, dofs.degree
     per_cell = 1 / math.factorial(cells.dim) if cells.is_simplex else 1
@@ -37,7 +40,7 @@ def choose_dofs(dofs: Dofs, weighted: bool, regional: bool) -> Dofs:
             ):
                 degree = higher
     chosen = dofs if degree == dofs.degree < 3 else create_dofs(cells, degree)
-    while (weighted or regional) and (
+    while weighted and (
         cells.comm.allreduce(cells.volumes[hollow_cells(chosen)].sum())
         > _NEGLIGIBLE_SHARE * cells.volume
     ):
@@ -50,19 +53,36 @@ def hollow_cells(dofs: Dofs) -> np.ndarray:
     return dofs.on_boundary[dofs.of_cells].all(axis=1)
 
 
-def compute_depths(dofs: Dofs, tree: BoundaryTree, reach: float) -> np.ndarray:
-    """δ at the dofs and their ghosts, or ``reach`` where it is greater. Collective."""
+def compute_depths(dofs: Dofs, tree: BoundaryTree, reaches: np.ndarray) -> np.ndarray:
+    """δ at the dofs and their ghosts. It is cut off beyond the reach of each cell. Collective."""
     inner = np.flatnonzero(~dofs.on_boundary[: dofs.owned])
+    reach = dofs.sum_at(dofs.of_cells, reaches[:, None] ** 16)[inner] ** (1 / 16)  # Above them all.
     closest, depths = tree.find(dofs.points[inner], reach), np.zeros(dofs.owned)
     depths[inner] = np.where(closest.found, np.linalg.norm(closest.gaps, axis=1), reach)
 
     # A point of one part that lies well outside the closest facet is within another part too.
     suspects = dofs.points[inner[closest.outside]]
-    overlaps = suspects[tree.find(suspects, reach / 2, handicap=3.0).outside]
+    overlaps = suspects[tree.find(suspects, reach[closest.outside] / 2, handicap=3.0).outside]
     with errors_shared(dofs.comm):
         if len(overlaps):
             refuse_overlap(dofs.cells.in_space(overlaps[0]))
     return make_positive(dofs, depths)
+
+
+def find_bent_cells(dofs: Dofs, depths: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+    """The owned cells within their reach of the boundary that straddle a ridge of δ."""
+    cells, corners = dofs.cells, basix.geometry(dofs.cells.kind)
+    points = Points(np.vstack([corners, corners.mean(axis=0)]), np.ones(len(corners) + 1))
+    is_bent, near = (
+        np.zeros(cells.count, bool),
+        np.flatnonzero((depths[dofs.of_cells] < reaches[:, None]).any(axis=1)),
+    )
+    for members in np.array_split(near, len(near) // 2**13 + 1):
+        batch = Batch(cells, members, points)
+        slopes = batch.evaluate(dofs, depths, gradient=True)[1:]
+        squares = (batch.metric * slopes * slopes[:, None]).sum(axis=(0, 1))
+        is_bent[batch.members] = (abs(squares - 1) > _BENT).any(axis=1)
+    return is_bent
 
 
 def make_positive(dofs: Dofs, values: np.ndarray) -> np.ndarray:
@@ -85,13 +105,17 @@ class Profile:
 
     Attributes:
         dofs: Their space.
+        tree: The boundary.
         depths: The ghosted values of δ.
+        is_bent: Whether δ differs from their interpolant in each owned cell.
         rho: Those of ρ, or None if the basis has no weight.
         s: The power of δ with which solutions rise from the boundary. It is 0 if they need not.
     """
 
     dofs: Dofs
+    tree: BoundaryTree
     depths: np.ndarray
+    is_bent: np.ndarray
     rho: np.ndarray | None
     s: float
 
@@ -99,6 +123,26 @@ class Profile:
     def power(self) -> float:
         """The power of δ in ω."""
         return 0.0 if self.rho is None else self.s
+
+    def depth(self, batch: Batch, reach: float) -> np.ndarray:
+        """δ and its gradient at a batch's points, stacked. Both are right within a reach."""
+        result, bent = (
+            batch.evaluate(self.dofs, self.depths, gradient=True),
+            self.is_bent[batch.members],
+        )
+        if bent.any():
+            x = batch.x[:, bent]
+            gaps = self.tree.find(x.reshape(len(x), -1).T, reach).gaps.T.reshape(x.shape)
+            depths = np.linalg.norm(gaps, axis=0)
+            result[0, bent] = depths = np.where(depths > 0, depths, reach)
+            result[1:, bent] = (batch.jacobian[:, :, bent] * (gaps / depths)).sum(axis=1)
+        return result
+
+    @cached_property
+    def shallowest(self) -> np.ndarray:
+        """About the least δ in each owned cell."""
+        nodal = self.depths[self.dofs.of_cells].min(axis=1, initial=np.inf)
+        return nodal - self.dofs.cells.diameters / (2 * self.dofs.degree)
 
     def weight(self, batch: Batch) -> np.ndarray | float:
         """ω at a batch's points."""
@@ -112,5 +156,9 @@ class Profile:
         self, degrees: np.ndarray | int, power: float, most_points: int = 2**15
     ) -> Iterator[Batch]:
         """A quadrature for δ^power times a smooth function, over the cells that have a basis."""
-        degrees = np.where(hollow_cells(self.dofs) & (self.s > 0), -1, degrees)
+        degrees = np.where(self._has_basis, degrees, -1)
         return create_batches(self.dofs.cells, degrees, self.dofs.contacts, power, most_points)
+
+    @cached_property
+    def _has_basis(self) -> np.ndarray:
+        return ~(hollow_cells(self.dofs) & (self.s > 0))

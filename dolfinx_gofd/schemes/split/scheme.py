@@ -1,7 +1,6 @@
-"""The operator h^(-d-2s) Sᵀ T S + N."""
+"""The operator h^(-d-2s) Sᵀ T S + N, with a correction from each local grid."""
 
 import copy
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import override
@@ -12,41 +11,47 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.batches import create_batches
-from dolfinx_gofd.geometry.boundary import Boundary, count_divisions, gather_boundary
+from dolfinx_gofd.geometry.boundary import count_divisions, gather_boundary
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.distance import BoundaryTree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum
 from dolfinx_gofd.geometry.overlap import require_unfolded
 from dolfinx_gofd.geometry.parts import find_parts
-from dolfinx_gofd.lattice.grid import Grid, slab_points
+from dolfinx_gofd.lattice.bands import RATIO
+from dolfinx_gofd.lattice.grid import slab_points
 from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.lattice.layer import LAYER_DEPTH
-from dolfinx_gofd.lattice.sparse import patch_energies
 from dolfinx_gofd.multilevel.laplacian import Laplacian
 from dolfinx_gofd.multilevel.levels import Multilevel, Preconditioner
 from dolfinx_gofd.multilevel.poisson import Poisson, create_prolongation
 from dolfinx_gofd.multilevel.smoothed import Smoothed
-from dolfinx_gofd.schemes.budget import fit_grid
+from dolfinx_gofd.schemes.budget import Budget
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.schemes.scheme import Load, Source
 from dolfinx_gofd.schemes.source import integrate_source
-from dolfinx_gofd.schemes.spacing import choose_spacing
+from dolfinx_gofd.schemes.split.ladder import Ladder
+from dolfinx_gofd.schemes.split.local_grids import LocalGrids
 from dolfinx_gofd.schemes.split.moments import Projection
 from dolfinx_gofd.schemes.split.near_form import (
+    add_near_form,
     assemble_far_stand_in,
     assemble_fluxes,
     assemble_moments,
-    assemble_near_form,
 )
-from dolfinx_gofd.schemes.split.profile import Profile, choose_dofs, compute_depths, make_positive
-from dolfinx_gofd.schemes.split.spacing import choose_automatically, require_resolved
+from dolfinx_gofd.schemes.split.profile import (
+    Profile,
+    choose_dofs,
+    compute_depths,
+    find_bent_cells,
+    make_positive,
+)
+from dolfinx_gofd.schemes.split.seams import Seam, divide_by_profile, subtract_escape
+from dolfinx_gofd.schemes.split.spacing import Resolution
 from dolfinx_gofd.schemes.split.spreading import (
-    Spreading,
+    GridSpreading,
     measure_supports,
-    resolving_degrees,
     spline_order,
     spreading_bytes,
 )
@@ -79,26 +84,27 @@ class SplitScheme(OverlayScheme):
             self.dofs = dofs = Dofs(V, cells)
             boundary = gather_boundary(cells)
             require_unfolded(cells, boundary)
-        length = choose_spacing(
-            cells, spacing, partial(choose_automatically, dofs, boundary, kernel)
-        )
-        require_resolved(kernel, length, cells.stretch)
-        self._supports, order = measure_supports(dofs), spline_order(dofs.degree)
-        self.grid = self._fit_grid(boundary, length, order)
+            resolution = Resolution(dofs, boundary, kernel, spacing)
+        self.spacing_argument, self.levels = spacing, resolution.levels
+        length, budget = resolution.base, self._create_budget(resolution)
+        self.grid = budget.create_grid(length)
+        resolution.warn_of_unresolved(budget.fits)
 
         weighted = weighted and not kernel.regional
         with timer("depth"):
-            fine, divisions = choose_dofs(dofs, weighted, kernel.regional), count_divisions(cells)
+            fine, divisions = choose_dofs(dofs, weighted), count_divisions(cells)
             self.tree = BoundaryTree(
                 gather_boundary(cells, divisions) if divisions > 1 else boundary
             )
-            largest = dofs.largest(cells.diameters) * cells.dim**0.5
-            depths = compute_depths(fine, self.tree, LAYER_DEPTH * length + 2 * largest)
+            layers = LAYER_DEPTH * length / RATIO**self.cell_depths
+            depths = compute_depths(fine, self.tree, layers + 2 * cells.diameters * cells.dim**0.5)
+            # A solution of degree one has the interpolant's ridges, and does better with those.
+            is_bent = find_bent_cells(fine, depths, layers * (fine.degree > 1 or kernel.regional))
         self.fixed = self.boundary = dofs.on_boundary[: dofs.owned] & (not kernel.regional)
         # The grid cannot tell the few jumps that barely bridge a gap from none.
         self.parts = find_parts(dofs, kernel.horizon - length) if kernel.regional else None
         rho = self._solve_torsion(fine) if weighted else None
-        self.profile = Profile(fine, depths, rho, kernel.profile)
+        self.profile = Profile(fine, self.tree, depths, is_bent, rho, kernel.profile)
         if rho is not None:
             self.weight = Weight(dofs, fine, rho, kernel.s, self.profile.weighted)
             self.fixed = self.weight.typical == 0
@@ -107,12 +113,13 @@ class SplitScheme(OverlayScheme):
                 "All dofs lie on the boundary, so there are no unknowns. Refine the mesh, raise "
                 'the degree, or use scheme="corrected".'
             )
-        self._spreading = self._spread(self.profile)
+        self._spreading, self._local_grids = self._spread(self.profile)
         self._take_kernel()
+        levels = f", and {len(self.levels)} finer ones" * bool(self.levels)
         log(
             self.comm,
-            f"Grid of {' × '.join(map(str, self.grid.shape))} points with spacing {length:.4g} "
-            f"(spacing={spacing!r}, least cell height {cells.least_height:.4g})",
+            f"Grid of {' × '.join(map(str, self.grid.shape))} points with spacing {length:.4g}"
+            f"{levels} (spacing={spacing!r}, least cell height {cells.least_height:.4g})",
         )
 
     def with_order(self, s: float) -> "SplitScheme":
@@ -135,25 +142,25 @@ class SplitScheme(OverlayScheme):
     @override
     def diagonal(self) -> np.ndarray:
         require_alive(self)
-        with Scratch() as scratch:
-            starts, points, values = scratch(self._spreading.assemble_transpose()).getValuesCSR()
-        stencil = partial(self._splitting.stencil, spline_order(self.dofs.degree))
-        far = patch_energies(stencil, self.grid.shape, starts, points, values.real.copy())
-        return self._scale * far + linalg.diagonal_of(self._local).real
+        base, total = self.ladder.splits[0], linalg.diagonal_of(self._local).real
+        stencil = partial(base.splitting.stencil, spline_order(self.dofs.degree))
+        total += base.scale * self._spreading.energies(stencil)
+        parts = zip(self.levels, self._local_grids.spreadings, self.ladder.bands, strict=True)
+        for level, spreading, band in parts:
+            total += level.cutoff[: len(total)] ** 2 * spreading.energies(band.stencil)
+        return total
 
     @override
-    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
-        h = self.grid.spacing
-        far = self._splitting.far_response(squares * h**2) * (self._scale / h**self.cells.dim)
-        return far + self._diffusivity * squares
+    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
+        return self.ladder.response(squares, **traits)
 
     @override
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         require_alive(self)
         with timer("surrogate"):
-            matrix = assemble_far_stand_in(
-                self.dofs, self.profile, self.response, self._diffusivity
-            )
+            response = partial(self.response, depths=self.cell_depths)
+            diffusivity = self.ladder.diffusivity(self.cell_depths)
+            matrix = assemble_far_stand_in(self.dofs, self.profile, response, diffusivity)
             matrix.axpy(1, self._near, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return matrix
 
@@ -162,11 +169,11 @@ class SplitScheme(OverlayScheme):
         P = create_prolongation(self.dofs, self.laplacian)
         if self.weight:
             linalg.scale_matrix(P, 1 / self.weight.probe, None)
-        return Smoothed(
-            P,
-            Multilevel(self.laplacian, self.kernel),
-            steps=self.dofs.degree,
-        )
+        if self.levels:
+            self.traits = {
+                "depths": self.laplacian.dofs.interpolation_from(self.dofs) @ self._depths
+            }
+        return Smoothed(P, Multilevel(self.laplacian, self.kernel), self.dofs)
 
     @override
     def create_transfer(self) -> PETSc.Mat:
@@ -218,20 +225,44 @@ class SplitScheme(OverlayScheme):
             return Lift(values, action)
         return Lift(self.fixed * values, action - self.product(~self.fixed * values))
 
-    def act_on_smooth(self, values: np.ndarray, convolved: np.ndarray) -> np.ndarray:
+    def act_on_smooth(
+        self, values: np.ndarray, on_base: np.ndarray, on_runs: np.ndarray
+    ) -> np.ndarray:
         """The operator on a function that is smooth across the boundary, for each test function.
 
         Args:
             values: Its nodal values.
-            convolved: The Toeplitz product with its means under the splines.
+            on_base: The Toeplitz product with its means under the splines.
+            on_runs: The same for the bands, on the local grids.
         """
-        far = self._scale * by_parts(self._spreading.from_grid, convolved)
-        return far + self._diffusivity * linalg.multiply(self._fluxes, values)
+        dofs = self.dofs
+        far = self.ladder.splits[0].scale * by_parts(self._spreading.from_grid, on_base)
+        bands = by_parts(lambda x: self._local_grids.gather(x, False, 0.0 * self._depths), on_runs)
+        # Each level's share is χ², as in its seam.
+        shares = np.diff(
+            [1 + 0 * self._depths, *(x.trusted for x in self.levels)], axis=0, append=0
+        )
+        diffusivities = [-split.diffusivity for split in self.ladder.splits] @ shares[
+            :, : dofs.owned
+        ]
+        near = diffusivities * linalg.multiply(self._fluxes, values)
+        return far + dofs.accumulate(bands)[: dofs.owned] + near
 
     @cached_property
-    def plain_spreading(self) -> Spreading:
+    def plain_spreadings(self) -> tuple[GridSpreading, LocalGrids]:
         """S without the weight."""
-        return self._spread(None) if self.weight else self._spreading
+        return self._spread(None) if self.weight else (self._spreading, self._local_grids)
+
+    @cached_property
+    def cell_depths(self) -> np.ndarray:
+        """The number of levels that hold each owned cell wholly."""
+        wholes = ((level.cutoff[self.dofs.of_cells] == 1).all(axis=1) for level in self.levels)
+        return sum(wholes, np.zeros(self.cells.count, int))
+
+    @property
+    def spacings(self) -> np.ndarray:
+        """The spacing of the finest grid at each dof."""
+        return self.grid.spacing / RATIO**self._depths
 
     @cached_property
     def poisson(self) -> Poisson:
@@ -241,7 +272,7 @@ class SplitScheme(OverlayScheme):
     @override
     def destroy(self) -> None:
         super().destroy()
-        for name in ("_spreading", "plain_spreading"):
+        for name in ("_spreading", "_local_grids", "plain_spreadings", "_spectra"):
             vars(self).pop(name, None)
 
     @cached_property
@@ -260,61 +291,83 @@ class SplitScheme(OverlayScheme):
             Projection(self.dofs, assemble_moments(self.dofs, self.profile), self.fixed)
         )
 
+    @cached_property
+    def _depths(self) -> np.ndarray:
+        return sum((level.cutoff**2 for level in self.levels), np.zeros(len(self.dofs.numbers)))
+
     def _take_kernel(self) -> None:
         """Split the kernel, and assemble its local part."""
-        kernel, h, dim = self.kernel, self.grid.spacing, self.cells.dim
-        self._splitting = splitting = kernel.in_units(h).split(dim, 64 * max(self.grid.shape))
-        self.symbol = partial(splitting.symbol, spline_order(self.dofs.degree))
-        self._scale = kernel.strength * h ** (dim - 2 * kernel.s)
-        self._diffusivity = splitting.diffusivity * self._scale * h ** (2 - dim)
+        dofs, depths = self.dofs, self.cell_depths
+        self.ladder = Ladder(self.kernel, dofs, self.grid, self.levels)
+        splits, bands = self.ladder.splits, self.ladder.bands
+        self.symbol = partial(splits[0].splitting.symbol, spline_order(dofs.degree))
+        with timer("tiles"):
+            self._tiles = vars(self).get("_tiles") or self._local_grids.create_tiles(bands)
+            self._spectra = self._tiles.transform([band.spectrum for band in bands])
         with timer("near form"):
-            layer = partial(kernel.layer, splitting)
-            near = assemble_near_form(self.dofs, self.profile, layer, h, splitting.diffusivity)
-            near.scale(self._scale * h ** (2 - dim))
-            self._local = self._near = self._own(Constraints(self.fixed).restrict(near))
-            if kernel.regional:
-                self._local = self._own(self._assemble_escape())
-                self._local.aypx(
-                    -self._scale / h**dim, near, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-                )
+            matrices, restrict = MatrixSum(dofs), Constraints(self.fixed).restrict
+            for depth in np.unique(depths):
+                add_near_form(matrices, self.profile, depths == depth, splits[depth])
+            self._local = self._near = self._own(restrict(matrices.assemble()))
+            if self.levels or self.kernel.regional:
+                self._local = self._own(restrict(self._complete(matrices)))
 
-    def _assemble_escape(self) -> PETSc.Mat:
-        """∫ u v F, where F is the rate of the far jumps that leave the domain.
+    def _complete(self, matrices: MatrixSum) -> PETSc.Mat:
+        """The near parts with their seams, and with the regional operator's escape rate."""
+        dofs, grids, splits = self.dofs, self._local_grids, self.ladder.splits
+        z = dofs.with_ghosts(1.0 * ~self.fixed)
+        if self.profile.s and not self.weight and dofs.anywhere(self._depths < len(self.levels)):
+            z *= make_positive(dofs, self.poisson.torsion) ** self.s
+        seams = [Seam(dofs, level, z) for level in self.levels]
+        for above, seam in enumerate(seams):
+            chosen = seam.level.cutoff[dofs.of_cells].any(axis=1) & (self.cell_depths <= above)
+            add_near_form(matrices, self.profile, chosen, splits[above + 1], splits[above], seam)
 
-        With the rule that gave S, the difference annihilates constants to rounding.
-        """
-        dofs, matrix = self.dofs, MatrixSum(self.dofs)
-        rates = self._spreading.create_spline(
-            self.convolve(self._spreading.to_grid(np.ones(dofs.owned)))
+        whole, cut = (self._convolve_bands(grids.spread(z, x)) for x in (False, True))
+        if self.kernel.regional:
+            rates = splits[0].scale * self.convolve(self._spreading.to_slab(z))
+            subtract_escape(matrices, self._spreading, self._spreading.patch.fetch(rates))
+            for spreading, seam in zip(grids.spreadings, seams, strict=True):
+                subtract_escape(matrices, spreading, whole, seam)
+        sums = dofs.accumulate(grids.gather(whole, False, grids.gather(-cut, True, 0 * z)))
+        linalg.add_diagonal(matrix := matrices.assemble(), divide_by_profile(sums, z)[: dofs.owned])
+        return matrix
+
+    def _create_budget(self, resolution: Resolution) -> Budget:
+        supports, order = (
+            measure_supports(self.dofs, slice(None))[1],
+            spline_order(self.dofs.degree),
         )
-        degrees = resolving_degrees(dofs, self.grid.spacing)
-        for batch in create_batches(self.cells, degrees, most_points=matrix.most_points):
-            matrix.add(batch, {(0, 0): batch.measure * rates(batch.x)})
-        return matrix.assemble()
 
-    def _fit_grid(self, boundary: Boundary, spacing: float, order: int) -> Grid:
         def transfer_bytes(length: float) -> float:
-            return self.comm.allreduce(spreading_bytes(self._supports, order, length), MPI.MAX)
+            length = min(length, resolution.finest_whole) if length == resolution.base else length
+            return self.comm.allreduce(spreading_bytes(supports, order, length), MPI.MAX)
 
         lower, upper = self.cells.bounds(np.concatenate(self.cells.extents, axis=1).T)
-        margin = (order / 2 + 0.1) * spacing
-        bounds = lower - margin, upper + margin
-        return fit_grid(self.cells, boundary, bounds, spacing, self.distributed, transfer_bytes)
+        margin = (order / 2 + 0.1) * resolution.base
+        return Budget(
+            self.cells, (lower - margin, upper + margin), self.distributed, transfer_bytes
+        )
 
     def _solve_torsion(self, fine: Dofs) -> np.ndarray:
         laplacian = self.laplacian
         with timer("weight"), Poisson(fine, laplacian) as poisson:
             return make_positive(fine, poisson.torsion)
 
-    def _spread(self, profile: Profile | None) -> Spreading:
+    def _spread(self, profile: Profile | None) -> tuple[GridSpreading, LocalGrids]:
+        dofs, origin = self.dofs, self.cells.in_plane(self.grid.origin)
         with timer("spreading"):
-            degrees = resolving_degrees(self.dofs, self.grid.spacing)
-            integrands: Iterable = ((batch, 1.0) for batch in create_batches(self.cells, degrees))
-            if profile is not None and profile.rho is not None:
-                integrands = profile.weighted(degrees)
-            return Spreading(self.dofs, self.grid, self._supports, integrands)
+            return GridSpreading(dofs, self.grid, profile), LocalGrids(
+                dofs, origin, self.levels, profile
+            )
+
+    def _convolve_bands(self, on_runs: np.ndarray) -> np.ndarray:
+        with timer("tile product"):
+            return self._tiles.convolve(self._tiles.collect(on_runs), self._spectra)
 
     def _far_product(self, unknowns: np.ndarray) -> np.ndarray:
-        on_grid = self._spreading.to_grid(unknowns)
-        self.convolve(on_grid)
-        return self._scale * self._spreading.from_grid(on_grid)
+        values, grids = self.dofs.with_ghosts(unknowns), self._local_grids
+        on_base = self.convolve(self._spreading.to_slab(values))
+        result = self.ladder.splits[0].scale * self._spreading.from_slab(on_base)
+        grids.gather(self._convolve_bands(grids.spread(values, True)), True, result)
+        return self.dofs.accumulate(result)[: self.dofs.owned]

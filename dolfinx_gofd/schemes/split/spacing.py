@@ -1,12 +1,19 @@
-"""The automatic spacing of the split scheme."""
+"""The grids of the split scheme: the base grid's spacing, and the levels below it."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
 
 from dolfinx_gofd.geometry.boundary import Boundary
 from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.lattice.bands import RATIO
 from dolfinx_gofd.lattice.horizon import LEAST_HORIZON
 from dolfinx_gofd.lattice.kernels import Kernel
-from dolfinx_gofd.schemes.spacing import quantile, spacing_for_points
+from dolfinx_gofd.schemes.features import advise_spacing, measure_widths, warn_unresolved
+from dolfinx_gofd.schemes.spacing import choose_spacing, quantile, spacing_for_points
+from dolfinx_gofd.schemes.split.cutoffs import Level, cover_domain, plan_levels
 from dolfinx_gofd.support.parallel import warn
 
 # By dimension and then degree: grid spacings along the longest edge of a cell. The near part's
@@ -24,30 +31,99 @@ _TEMPERED = {1: 0.02, 2: 0.15, 3: 0.5}
 _PER_HORIZON = {1: 50, 2: 10, 3: LEAST_HORIZON}
 # In 2D degree one takes the spacing of degree two, while the domain holds this few points.
 _CHEAP_POINTS = 50_000
-# The domain holds at most the larger of these numbers of points.
+# The domain holds at most the larger of these numbers of points, and the levels a multiple of it.
 _POINTS_PER_DOF = 24
 _AFFORDABLE_POINTS = 500_000
+_FOR_LEVELS = 4
+# A domain that fills less than this share of its box is covered by levels.
+_SPARSE = 1 / 8
 
 
-def choose_automatically(dofs: Dofs, boundary: Boundary, kernel: Kernel) -> float:
-    """The length that ``spacing="auto"`` stands for. Collective."""
-    cells, dim = dofs.cells, dofs.cells.dim
-    size = quantile(cells.comm, cells.diameters, _SMALL_SHARE, cells.least_height / 2)
-    by_cells = size / _PER_CELL[dim][min(dofs.degree, 3) - 1]
-    if dim == 2:
-        by_cells = min(
-            by_cells, max(size / _PER_CELL[2][1], spacing_for_points(cells, _CHEAP_POINTS))
+class Resolution:
+    """The grids for a ``spacing`` argument. Every method is collective.
+
+    Attributes:
+        base: The base grid's spacing.
+        finest_whole: That of the finest grid that covers the domain.
+        levels: The local grids, from coarse to fine.
+    """
+
+    def __init__(
+        self, dofs: Dofs, boundary: Boundary, kernel: Kernel, spacing: str | float
+    ) -> None:
+        self._dofs, self._is_automatic, cells = dofs, spacing == "auto", dofs.cells
+        self._per_cell = _PER_CELL[cells.dim][min(dofs.degree, 3) - 1]
+        budget = max(_POINTS_PER_DOF * dofs.V.dofmap.index_map.size_global, _AFFORDABLE_POINTS)
+        length = choose_spacing(cells, spacing, partial(self._choose, boundary, kernel, budget))
+        _require_resolved(kernel, length, cells.stretch)
+        self.base = self.finest_whole = length
+        self.levels: list[Level] = []
+
+        counts, sums = (dofs.sum_at(dofs.of_cells, x) for x in (1.0, cells.diameters[:, None]))
+        self._sizes = (sums / counts)[: dofs.owned]
+        widths = measure_widths(cells, boundary, 2 * length)[boundary.own].min(axis=1)
+        counts, sums = (dofs.sum_at(dofs.of_facets, x) for x in (1.0, 1 / widths[:, None]))
+        with np.errstate(divide="ignore"):
+            self._widths = (np.maximum(counts, 1) / sums)[: dofs.owned]
+        if self._is_automatic:
+            self._cover_sparse_domain(kernel)
+            wanted = np.minimum(self._sizes / self._per_cell, self._widths / 2)
+            self.levels += plan_levels(dofs, length, wanted, self._sizes, _FOR_LEVELS * budget)
+
+    def warn_of_unresolved(self, fits: Callable[[float], bool]) -> None:
+        """Name the strip or gap, and the cell, that lie furthest below their grid."""
+        dofs, cells = self._dofs, self._dofs.cells
+        depths = sum(level.cutoff[: dofs.owned] == 1 for level in self.levels)
+        spacings = self.base / RATIO ** (depths + np.zeros(dofs.owned))
+        for kind, sizes, least in (("feature", self._widths, 2), ("cell", self._sizes, 1.4)):
+            worst = np.argsort(sizes / spacings)[:1]
+            found = [(sizes[i] / spacings[i], sizes[i], *dofs.points[i]) for i in worst]
+            ratio, size, *place = min(dofs.comm.allreduce(found))
+            if ratio * RATIO >= least:
+                continue
+            remedy = advise_spacing(size / 3, fits)
+            if not self._is_automatic:
+                remedy = f'Use spacing="auto", which adds local grids. {remedy}'
+            elif kind == "feature":
+                remedy = f"Local grids reach further if the cells beside it are smaller. {remedy}"
+            else:
+                remedy = f"The local grids have used up their budget. {remedy}"
+            warn_unresolved(kind, size, cells.in_space(np.array(place)), size / ratio, remedy)
+
+    def _choose(self, boundary: Boundary, kernel: Kernel, budget: float) -> float:
+        cells, dim = self._dofs.cells, self._dofs.cells.dim
+        by_count, by_volume = (
+            quantile(cells.comm, cells.diameters, _SMALL_SHARE, cells.least_height / 2, weights)
+            for weights in (None, cells.volumes)
         )
-    resolved = _THICKNESS[dim] * cells.volume / boundary.areas.sum()
-    resolved = min(max(resolved, size / _MOST_PER_CELL[dim]), 1.5 * resolved)
-    by_shape = spacing_for_points(cells, cells.volume / resolved**dim)
-    budget = max(_POINTS_PER_DOF * dofs.V.dofmap.index_map.size_global, _AFFORDABLE_POINTS)
-    by_kernel = _TEMPERED[dim] / kernel.tempering if kernel.tempering else math.inf
-    spacing = max(min(by_cells, by_shape, by_kernel), spacing_for_points(cells, budget))
-    return min(spacing, kernel.horizon / _PER_HORIZON[dim])
+        # Many small cells that cover little are left to the levels, unless one grid is cheap.
+        size = max(by_count, by_volume / RATIO**0.5)
+        if dim == 2:
+            cheap = spacing_for_points(cells, _CHEAP_POINTS)
+            if self._dofs.degree == 1:
+                self._per_cell = np.clip(size / cheap, *_PER_CELL[2][:2])
+            size = np.clip(cheap * self._per_cell / RATIO**0.5, by_count, size)
+        resolved = _THICKNESS[dim] * cells.volume / boundary.areas.sum()
+        resolved = min(max(resolved, size / _MOST_PER_CELL[dim]), 1.5 * resolved)
+        by_shape = spacing_for_points(cells, cells.volume / resolved**dim)
+        by_kernel = _TEMPERED[dim] / kernel.tempering if kernel.tempering else math.inf
+        spacing = min(size / self._per_cell, by_shape, by_kernel)
+        spacing = max(spacing, spacing_for_points(cells, budget))
+        return min(spacing, kernel.horizon / _PER_HORIZON[dim])
+
+    def _cover_sparse_domain(self, kernel: Kernel) -> None:
+        """Coarsen the base grid until its box has no more points than the domain."""
+        cells = self._dofs.cells
+        lower, upper = cells.bounds(self._dofs.points)
+        share, points = cells.volume / np.prod(upper - lower), cells.volume / self.base**cells.dim
+        if share > _SPARSE or points / share < _CHEAP_POINTS:
+            return
+        while share < 1 and RATIO * self.base < kernel.horizon / _PER_HORIZON[cells.dim]:
+            self.levels.insert(0, cover_domain(self._dofs, self.base))
+            self.base, share = RATIO * self.base, share * RATIO**cells.dim
 
 
-def require_resolved(kernel: Kernel, spacing: float, stretch: float) -> None:
+def _require_resolved(kernel: Kernel, spacing: float, stretch: float) -> None:
     """Raise unless the kernel's horizon lies beyond its near part. Warn of a short tempering."""
     if kernel.tempering * spacing > 1:
         warn(

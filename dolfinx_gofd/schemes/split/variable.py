@@ -25,7 +25,7 @@ from dolfinx_gofd.support.ownership import require_alive
 
 # The relative error of that interpolation, for degree one. Each further degree gains a digit.
 _TOLERANCE = 2e-5
-_MOST_ORDERS = 24
+_MOST_ORDERS = 48
 
 
 class VariableScheme(OverlayScheme):
@@ -45,8 +45,8 @@ class VariableScheme(OverlayScheme):
         self.boundary, self.parts = first.boundary, first.parts
         (least,), (greatest,) = self.cells.bounds(orders[:, None])
         # Relative to the grid's middle frequency, the symbol is exp(rate · t) for t in (-1, 1).
-        highest = np.pi / self.grid.spacing
-        lowest = highest / max(self.grid.shape)
+        highest = np.pi / min(split.spacing for split in first.ladder.splits)
+        lowest = np.pi / self.grid.spacing / max(self.grid.shape)
         rate = (greatest - least) * math.log(highest / lowest) / 2
         middle = math.sqrt(highest * lowest)
         counts = np.arange(1, _MOST_ORDERS)
@@ -80,10 +80,10 @@ class VariableScheme(OverlayScheme):
         return self._combine(part.diagonal for part in self._parts)
 
     @override
-    def response(self, squares: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
-        if orders is None or len(self._parts) == 1:
-            return self._first.response(squares)
-        logs = np.log([part.response(squares) + 1e-300 for part in self._parts])
+    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
+        if (orders := traits.pop("orders", None)) is None or len(self._parts) == 1:
+            return self._first.response(squares, **traits)
+        logs = np.log([part.response(squares, **traits) + 1e-300 for part in self._parts])
         above = np.searchsorted(self._points, orders).clip(1, len(logs) - 1)
         low, high = (np.take_along_axis(logs, i[None], axis=0)[0] for i in (above - 1, above))
         return np.exp(
@@ -95,13 +95,15 @@ class VariableScheme(OverlayScheme):
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         orders = self.dofs.with_ghosts(self._nodal)[self.dofs.of_cells].mean(axis=1)
         profile = replace(self._first.profile, s=0.0)
-        return assemble_far_stand_in(self.dofs, profile, partial(self.response, orders=orders), 0.0)
+        response = partial(self.response, orders=orders, depths=self._first.cell_depths)
+        return assemble_far_stand_in(self.dofs, profile, response, 0.0)
 
     @override
     def create_multilevel(self) -> Preconditioner:
-        coarse = self._first.laplacian.dofs
-        self.orders = coarse.interpolation_from(self.dofs) @ self.dofs.with_ghosts(self._nodal)
-        return self._first.create_multilevel()
+        coarse, preconditioner = self._first.laplacian.dofs, self._first.create_multilevel()
+        orders = coarse.interpolation_from(self.dofs) @ self.dofs.with_ghosts(self._nodal)
+        self.traits = self._first.traits | {"orders": orders}
+        return preconditioner
 
     @override
     def create_transfer(self) -> PETSc.Mat:

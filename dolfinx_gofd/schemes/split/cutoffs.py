@@ -1,0 +1,99 @@
+"""Where the local grids lie: around the dofs that want a finer spacing, within a budget."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_gofd.geometry.dofs import Dofs
+from dolfinx_gofd.lattice.bands import RATIO
+
+# By dimension, in spacings of the next coarser grid: how far around those dofs a cut-off is one,
+# over what distance it then falls to zero, and how much further the grid reaches.
+_WIDTHS = {1: (8, 64, 8), 2: (4, 16, 6), 3: (1, 4, 0)}
+# Finer spacings than this share of the domain's size are lost in the rounding of coordinates.
+_FINEST = 1e-10
+
+
+class Level(NamedTuple):
+    """One local grid.
+
+    Attributes:
+        cutoff: χ at the dofs and their ghosts.
+        trusted: χ², but zero where a dof's cells meet the end of the grid. That spoils D z, but
+            lies where the coarser grid resolves z.
+        cells: Whether the grid covers each owned cell.
+    """
+
+    spacing: float
+    cutoff: np.ndarray
+    trusted: np.ndarray
+    cells: np.ndarray
+
+
+def cover_domain(dofs: Dofs, spacing: float) -> Level:
+    """A level that has no seam."""
+    return Level(spacing, ones := np.ones(len(dofs.numbers)), ones, np.ones(dofs.cells.count, bool))
+
+
+def plan_levels(
+    dofs: Dofs, spacing: float, wanted: np.ndarray, sizes: np.ndarray, budget: float
+) -> list[Level]:
+    """The levels below a spacing. Collective.
+
+    If they do not fit the budget, the dofs whose cells would span the most spacings get less.
+
+    Args:
+        dofs: The dofs.
+        spacing: That of the finest grid that covers the domain.
+        wanted: The spacing that each owned dof wants.
+        sizes: The size of its cells.
+        budget: The most points that the levels may have.
+    """
+    wanted = np.maximum(wanted, _FINEST * dofs.largest(dofs.points))
+    most = dofs.largest(sizes / wanted)
+    while (levels := _fit_levels(dofs, spacing, np.maximum(wanted, sizes / most), budget)) is None:
+        most /= RATIO**0.5
+    return levels
+
+
+def _fit_levels(
+    dofs: Dofs, spacing: float, wanted: np.ndarray, budget: float
+) -> list[Level] | None:
+    cells, (flat, slope, rim) = dofs.cells, _WIDTHS[dofs.cells.dim]
+    levels: list[Level] = []
+    # A seam has an error of its own, so the last level must gain a whole step somewhere.
+    count = math.floor(math.log(spacing * dofs.largest(1 / wanted), RATIO))
+    for coarse in spacing / RATIO ** np.arange(count)[::-1]:
+        core = wanted * RATIO**0.5 < coarse
+        distances = _measure_distances(dofs, core, (flat + slope + rim) * coarse)
+        fall = np.clip((distances / coarse - flat) / slope, 0, 1)
+        cutoff = dofs.with_ghosts((1 - fall) ** 3 * (1 + 3 * fall + 6 * fall**2))
+        covered = dofs.near(_touching(dofs, core)) | _touching(dofs, np.isfinite(distances))
+        boxes = (np.diff(cells.extents[..., covered], axis=0)[0] * RATIO / coarse).prod(axis=0)
+        budget -= dofs.comm.allreduce(boxes.sum()) / math.factorial(cells.dim) ** cells.is_simplex
+        if budget < 0:
+            return None
+        is_cut = _of_cells(dofs, dofs.near(~covered))
+        levels.insert(0, Level(coarse / RATIO, cutoff, cutoff**2 * ~is_cut, covered))
+    return levels
+
+
+def _measure_distances(dofs: Dofs, core: np.ndarray, reach: float) -> np.ndarray:
+    """The distance of each owned dof from the core, or infinity beyond the reach."""
+    is_outer = dofs.on_boundary | _of_cells(dofs, _touching(dofs, ~core))
+    points, distances = dofs.points[: dofs.owned], np.zeros(dofs.owned)
+    tree = KDTree(np.concatenate(dofs.comm.allgather(points[core & is_outer[: dofs.owned]])))
+    distances[~core] = tree.query(points[~core], distance_upper_bound=reach)[0]
+    return distances
+
+
+def _touching(dofs: Dofs, chosen: np.ndarray) -> np.ndarray:
+    """The mask of the owned cells that have one of some owned dofs."""
+    return dofs.with_ghosts(chosen)[dofs.of_cells].any(axis=1)
+
+
+def _of_cells(dofs: Dofs, chosen: np.ndarray) -> np.ndarray:
+    """The mask of the dofs and ghosts of some cells, on any rank."""
+    return dofs.sum_at(dofs.of_cells[chosen], 1.0) > 0

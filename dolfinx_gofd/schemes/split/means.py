@@ -1,0 +1,158 @@
+"""The means of exterior data under the B-splines of a box of grid points.
+
+Where a spline reaches into the domain, its mean has two parts. The inner one is an integral of the
+data's continuation over the mesh. The outer one follows from the data's Taylor expansion about the
+grid point, and from what the mesh leaves of the spline's own moments.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from dolfinx_gofd.lattice.grid import Grid, from_indices
+from dolfinx_gofd.schemes.split.extension import Extension, read_outside
+from dolfinx_gofd.support.values import sample
+
+if TYPE_CHECKING:
+    from dolfinx_gofd.schemes.split.scheme import SplitScheme
+
+# A second difference of this share of the data's range marks a jump. There a point's value gives
+# way to the mean over its grid cell, from this many samples along each axis, by dimension.
+_JUMP = 0.05
+_SAMPLES = {1: 1024, 2: 16, 3: 4}
+
+
+class Box(NamedTuple):
+    """The points of a grid from the indices ``first`` on, with splines of an ``order``."""
+
+    grid: Grid
+    first: np.ndarray
+    shape: tuple[int, ...]
+    order: int
+
+    def average(self, g: Callable, values: np.ndarray, free: np.ndarray, jump: float) -> np.ndarray:
+        """The means of the data, given their ``values`` with a halo of one point.
+
+        The grid cells of the points in the mask ``free`` lie wholly outside the domain.
+        """
+        dim, centres = values.ndim, middle(values)
+        means, roughness = centres.copy(), np.zeros(len(centres))
+        for axis in range(dim):
+            bend = middle(values, axis, 1) + middle(values, axis, -1) - 2 * centres
+            means += self.order / 24 * bend
+            np.maximum(roughness, abs(bend), out=roughness)
+        rough, count = np.flatnonzero(free & (roughness > jump)), _SAMPLES[dim]
+        offsets = (np.indices((count,) * dim).reshape(dim, -1) + 0.5) / count - 0.5
+        indices = np.array(np.unravel_index(rough, self.shape)) + self.first[:, None]
+
+        def coordinates(numbers: np.ndarray) -> np.ndarray:
+            point, offset = np.divmod(numbers, count**dim)
+            return from_indices(self.grid, indices[:, point] + offsets[:, offset])
+
+        samples = sample("exterior", g, coordinates, np.arange(len(rough) * count**dim))
+        means[rough] += samples.reshape(-1, count**dim).mean(axis=1) - centres[rough]
+        return means
+
+
+class OuterMeans:
+    """The part of the means on a box that lies outside the domain. Nothing is collective.
+
+    Args:
+        scheme: The operator.
+        box: The box.
+        moments: The spread of 1, and of each coordinate from the grid's origin.
+        extension: The data's continuation.
+        reach: For a tile, the number of spacings from the boundary within which the data matter.
+
+    Attributes:
+        free: Whether each point's spline lies wholly outside.
+        matters: Whether it lies outside in part, and within the reach.
+        is_known: Whether that holds, or else the spreading's cells cover it.
+        shares: The outer part of each spline, if it matters.
+    """
+
+    def __init__(
+        self,
+        scheme: "SplitScheme",
+        box: Box,
+        moments: Sequence[np.ndarray],
+        extension: Extension,
+        reach: int = 0,
+    ) -> None:
+        self._cells, self.box, spacing = scheme.cells, box, box.grid.spacing
+        dim, covered, shape = len(box.shape), moments[0].ravel(), tuple(n + 2 for n in box.shape)
+        indices, radius = (
+            np.indices(shape).reshape(dim, -1).T + box.first - 1,
+            box.order / 2 * dim**0.5,
+        )
+        x = self._cells.in_plane(box.grid.origin) + spacing * indices
+        closest = scheme.tree.find(x, (reach + radius + 1.5) * spacing)
+        found, outside = closest.found.reshape(shape), closest.outside.reshape(shape)
+        if not reach:
+            outside = _find_outside(found, outside, covered)
+        self._outside, self._x = outside, x[outside.ravel()]
+        self._shallow = np.flatnonzero(found & ~outside)
+        self._depths = np.linalg.norm(closest.gaps[self._shallow], axis=1)
+        is_near = self._depths < (radius + 1.5) * spacing
+        self._shallow, self._depths = self._shallow[is_near], self._depths[is_near]
+        self._feet = x[self._shallow] - closest.gaps[self._shallow]
+        self._normals = closest.normals[self._shallow]
+        self._spacings = extension.spacings_at(self._feet)
+
+        distances = np.where(closest.found, np.linalg.norm(closest.gaps, axis=1), np.inf)
+        is_clear = middle(distances.reshape(shape) > radius * spacing)
+        self.free, matters = is_clear & middle(outside), ~is_clear | middle(outside)
+        self.matters, self.is_known = matters, matters | (covered > 0.99)
+        self.shares = matters * (1 - covered)
+        # The first moments of each spline's outer part, about its point.
+        self._levers = [
+            matters * (middle(index.reshape(shape)) * covered - moment.ravel() / spacing)
+            for index, moment in zip(indices.T, moments[1:], strict=True)
+        ]
+
+    def read(self, g: Callable) -> np.ndarray:
+        """The data at the points and a halo, continued a little way into the domain."""
+        cells, values = self._cells, np.zeros(self._outside.shape, PETSc.ScalarType)
+        numbers = np.arange(len(self._x))
+        values[self._outside] = sample(
+            "exterior", g, lambda i: cells.in_space(self._x[i]).T, numbers
+        )
+        feet, slopes = read_outside(g, cells, self._feet, self._normals, self._spacings)
+        values.flat[self._shallow] = feet - self._depths * slopes
+        return values
+
+    def integrate(self, g: Callable, values: np.ndarray, jump: float) -> np.ndarray:
+        """The outer parts, given what was ``read``."""
+        outer = self.shares * self.box.average(g, values, self.free, jump)
+        for axis, lever in enumerate(self._levers):
+            outer += lever * (middle(values, axis, 1) - middle(values, axis, -1)) / 2
+        return outer
+
+
+def find_jump(comm: MPI.Comm, data: np.ndarray) -> float:
+    """The second difference that marks a jump in some data. Collective."""
+    typical = comm.allreduce(data.sum()) / max(comm.allreduce(len(data)), 1)
+    return _JUMP * comm.allreduce(abs(data - typical).max(initial=0), MPI.MAX) + 1e-12 * abs(
+        typical
+    )
+
+
+def middle(values: np.ndarray, axis: int = 0, step: int = 0) -> np.ndarray:
+    """An array without its halo, shifted by ``step`` along ``axis``, and flattened."""
+    shifts = step * (np.arange(values.ndim) == axis)
+    return values[
+        *(slice(1 + d, n - 1 + d) for d, n in zip(shifts, values.shape, strict=True))
+    ].ravel()
+
+
+def _find_outside(found: np.ndarray, outside: np.ndarray, covered: np.ndarray) -> np.ndarray:
+    """The sides of all points of a slab, given those of the points near the boundary."""
+    if found.ndim == 1:  # The line starts within this rank's slab.
+        return np.where(found, outside, np.pad(covered <= 0.5, 1, "edge") if len(covered) else True)
+    # Along each grid line, a point far from the boundary lies on the side of the last near one.
+    last = np.maximum.accumulate(found * np.arange(found.shape[-1]), axis=-1)
+    return ~np.take_along_axis(found & ~outside, last, axis=-1)
