@@ -16,7 +16,7 @@ from dolfinx_gofd.schemes.split.spreading import spline_order
 class Ladder:
     """The splits of a kernel, from the base grid's to the finest. Nothing is collective.
 
-    A depth in the ladder counts the levels that hold a place, and is fractional in a seam.
+    The methods take the number of ``levels`` that hold a place, which is fractional in a seam.
     """
 
     def __init__(self, kernel: Kernel, dofs: Dofs, grid: Grid, levels: Sequence[Level]) -> None:
@@ -25,14 +25,14 @@ class Ladder:
         pairs = itertools.pairwise(self.splits)
         self.bands = [Band(fine, coarse, spline_order(dofs.degree)) for coarse, fine in pairs]
 
-    def diffusivity(self, depths: np.ndarray) -> np.ndarray:
+    def diffusivity(self, levels: np.ndarray) -> np.ndarray:
         """The near part's coefficient."""
-        return np.interp(depths, range(len(self.splits)), [x.diffusivity for x in self.splits])
+        return np.interp(levels, range(len(self.splits)), [x.diffusivity for x in self.splits])
 
-    def response(self, squares: np.ndarray, depths: np.ndarray | None = None) -> np.ndarray:
-        """About the operator's symbol at values of |ξ|², by default at the greatest depth."""
-        base, depths = self.splits[0], np.array(len(self.bands)) if depths is None else depths
+    def response(self, squares: np.ndarray, levels: np.ndarray | None = None) -> np.ndarray:
+        """About the operator's symbol at values of |ξ|², by default with all levels."""
+        base, levels = self.splits[0], np.array(len(self.bands)) if levels is None else levels
         total = base.unit * base.splitting.far_response(squares * base.spacing**2)
         for above, band in enumerate(self.bands):
-            total = total + np.clip(depths - above, 0, 1) * band.response(squares)
-        return total + self.diffusivity(depths) * squares
+            total = total + np.clip(levels - above, 0, 1) * band.response(squares)
+        return total + self.diffusivity(levels) * squares

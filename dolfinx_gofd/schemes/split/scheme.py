@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import override
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -26,7 +25,6 @@ from dolfinx_gofd.multilevel.laplacian import Laplacian
 from dolfinx_gofd.multilevel.levels import Multilevel, Preconditioner
 from dolfinx_gofd.multilevel.poisson import Poisson, create_prolongation
 from dolfinx_gofd.multilevel.smoothed import Smoothed
-from dolfinx_gofd.schemes.budget import Budget
 from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.schemes.scheme import Load, Source
@@ -51,9 +49,7 @@ from dolfinx_gofd.schemes.split.seams import Seam, divide_by_profile, subtract_e
 from dolfinx_gofd.schemes.split.spacing import Resolution
 from dolfinx_gofd.schemes.split.spreading import (
     GridSpreading,
-    measure_supports,
     spline_order,
-    spreading_bytes,
 )
 from dolfinx_gofd.schemes.split.zones import SplitZones
 from dolfinx_gofd.schemes.weight import Weight
@@ -86,9 +82,7 @@ class SplitScheme(OverlayScheme):
             require_unfolded(cells, boundary)
             resolution = Resolution(dofs, boundary, kernel, spacing)
         self.spacing_argument, self.levels = spacing, resolution.levels
-        length, budget = resolution.base, self._create_budget(resolution)
-        self.grid = budget.create_grid(length)
-        resolution.warn_of_unresolved(budget.fits)
+        self.grid, length = resolution.create_grid(distributed), resolution.base
 
         weighted = weighted and not kernel.regional
         with timer("depth"):
@@ -96,7 +90,7 @@ class SplitScheme(OverlayScheme):
             self.tree = BoundaryTree(
                 gather_boundary(cells, divisions) if divisions > 1 else boundary
             )
-            layers = LAYER_DEPTH * length / RATIO**self.cell_depths
+            layers = LAYER_DEPTH * length / RATIO**self.cell_levels
             depths = compute_depths(fine, self.tree, layers + 2 * cells.diameters * cells.dim**0.5)
             # A solution of degree one has the interpolant's ridges, and does better with those.
             is_bent = find_bent_cells(fine, depths, layers * (fine.degree > 1 or kernel.regional))
@@ -114,7 +108,10 @@ class SplitScheme(OverlayScheme):
                 'the degree, or use scheme="corrected".'
             )
         self._spreading, self._local_grids = self._spread(self.profile)
-        self._take_kernel()
+        self.ladder = Ladder(kernel, dofs, self.grid, self.levels)
+        with timer("tiles"):
+            self._tiles = self._local_grids.create_tiles(self.ladder.bands)
+        self._assemble()
         levels = f", and {len(self.levels)} finer ones" * bool(self.levels)
         log(
             self.comm,
@@ -130,7 +127,8 @@ class SplitScheme(OverlayScheme):
             vars(other).pop(name, None)
         other.s, other.kernel = s, replace(self.kernel, s=s, strength=self.cells.stretch ** (2 * s))
         other.profile = replace(self.profile, s=other.kernel.profile)
-        other._take_kernel()
+        other.ladder = Ladder(other.kernel, self.dofs, self.grid, self.levels)
+        other._assemble()
         return other
 
     @override
@@ -158,8 +156,8 @@ class SplitScheme(OverlayScheme):
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         require_alive(self)
         with timer("surrogate"):
-            response = partial(self.response, depths=self.cell_depths)
-            diffusivity = self.ladder.diffusivity(self.cell_depths)
+            response = partial(self.response, levels=self.cell_levels)
+            diffusivity = self.ladder.diffusivity(self.cell_levels)
             matrix = assemble_far_stand_in(self.dofs, self.profile, response, diffusivity)
             matrix.axpy(1, self._near, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return matrix
@@ -170,9 +168,8 @@ class SplitScheme(OverlayScheme):
         if self.weight:
             linalg.scale_matrix(P, 1 / self.weight.probe, None)
         if self.levels:
-            self.traits = {
-                "depths": self.laplacian.dofs.interpolation_from(self.dofs) @ self._depths
-            }
+            to_coarse = self.laplacian.dofs.interpolation_from(self.dofs)
+            self.traits = {"levels": to_coarse @ self._dof_levels}
         return Smoothed(P, Multilevel(self.laplacian, self.kernel), self.dofs)
 
     @override
@@ -235,16 +232,12 @@ class SplitScheme(OverlayScheme):
             on_base: The Toeplitz product with its means under the splines.
             on_runs: The same for the bands, on the local grids.
         """
-        dofs = self.dofs
-        far = self.ladder.splits[0].scale * by_parts(self._spreading.from_grid, on_base)
-        bands = by_parts(lambda x: self._local_grids.gather(x, False, 0.0 * self._depths), on_runs)
+        dofs, splits, size = self.dofs, self.ladder.splits, len(self.dofs.numbers)
+        far = splits[0].scale * by_parts(self._spreading.from_grid, on_base)
+        bands = by_parts(lambda x: self._local_grids.gather(x, False, np.zeros(size)), on_runs)
         # Each level's share is χ², as in its seam.
-        shares = np.diff(
-            [1 + 0 * self._depths, *(x.trusted for x in self.levels)], axis=0, append=0
-        )
-        diffusivities = [-split.diffusivity for split in self.ladder.splits] @ shares[
-            :, : dofs.owned
-        ]
+        shares = -np.diff([np.ones(size), *(x.trusted for x in self.levels)], axis=0, append=0)
+        diffusivities = [split.diffusivity for split in splits] @ shares[:, : dofs.owned]
         near = diffusivities * linalg.multiply(self._fluxes, values)
         return far + dofs.accumulate(bands)[: dofs.owned] + near
 
@@ -254,7 +247,7 @@ class SplitScheme(OverlayScheme):
         return self._spread(None) if self.weight else (self._spreading, self._local_grids)
 
     @cached_property
-    def cell_depths(self) -> np.ndarray:
+    def cell_levels(self) -> np.ndarray:
         """The number of levels that hold each owned cell wholly."""
         wholes = ((level.cutoff[self.dofs.of_cells] == 1).all(axis=1) for level in self.levels)
         return sum(wholes, np.zeros(self.cells.count, int))
@@ -262,7 +255,7 @@ class SplitScheme(OverlayScheme):
     @property
     def spacings(self) -> np.ndarray:
         """The spacing of the finest grid at each dof."""
-        return self.grid.spacing / RATIO**self._depths
+        return self.grid.spacing / RATIO**self._dof_levels
 
     @cached_property
     def poisson(self) -> Poisson:
@@ -292,22 +285,22 @@ class SplitScheme(OverlayScheme):
         )
 
     @cached_property
-    def _depths(self) -> np.ndarray:
+    def _dof_levels(self) -> np.ndarray:
+        """The number of levels at each dof and ghost, which is fractional in a seam."""
         return sum((level.cutoff**2 for level in self.levels), np.zeros(len(self.dofs.numbers)))
 
-    def _take_kernel(self) -> None:
-        """Split the kernel, and assemble its local part."""
-        dofs, depths = self.dofs, self.cell_depths
-        self.ladder = Ladder(self.kernel, dofs, self.grid, self.levels)
-        splits, bands = self.ladder.splits, self.ladder.bands
-        self.symbol = partial(splits[0].splitting.symbol, spline_order(dofs.degree))
+    def _assemble(self) -> None:
+        """Compute what depends on the order: the bands' spectra, and the sparse part."""
+        self.symbol = partial(
+            self.ladder.splits[0].splitting.symbol, spline_order(self.dofs.degree)
+        )
         with timer("tiles"):
-            self._tiles = vars(self).get("_tiles") or self._local_grids.create_tiles(bands)
-            self._spectra = self._tiles.transform([band.spectrum for band in bands])
+            self._spectra = self._tiles.transform([band.spectrum for band in self.ladder.bands])
         with timer("near form"):
-            matrices, restrict = MatrixSum(dofs), Constraints(self.fixed).restrict
-            for depth in np.unique(depths):
-                add_near_form(matrices, self.profile, depths == depth, splits[depth])
+            matrices, restrict = MatrixSum(self.dofs), Constraints(self.fixed).restrict
+            for level, split in enumerate(self.ladder.splits):
+                if (chosen := self.cell_levels == level).any():
+                    add_near_form(matrices, self.profile, chosen, split)
             self._local = self._near = self._own(restrict(matrices.assemble()))
             if self.levels or self.kernel.regional:
                 self._local = self._own(restrict(self._complete(matrices)))
@@ -316,11 +309,15 @@ class SplitScheme(OverlayScheme):
         """The near parts with their seams, and with the regional operator's escape rate."""
         dofs, grids, splits = self.dofs, self._local_grids, self.ladder.splits
         z = dofs.with_ghosts(1.0 * ~self.fixed)
-        if self.profile.s and not self.weight and dofs.anywhere(self._depths < len(self.levels)):
+        if (
+            self.profile.s
+            and not self.weight
+            and dofs.anywhere(self._dof_levels < len(self.levels))
+        ):
             z *= make_positive(dofs, self.poisson.torsion) ** self.s
         seams = [Seam(dofs, level, z) for level in self.levels]
         for above, seam in enumerate(seams):
-            chosen = seam.level.cutoff[dofs.of_cells].any(axis=1) & (self.cell_depths <= above)
+            chosen = seam.level.cutoff[dofs.of_cells].any(axis=1) & (self.cell_levels <= above)
             add_near_form(matrices, self.profile, chosen, splits[above + 1], splits[above], seam)
 
         whole, cut = (self._convolve_bands(grids.spread(z, x)) for x in (False, True))
@@ -333,22 +330,6 @@ class SplitScheme(OverlayScheme):
         linalg.add_diagonal(matrix := matrices.assemble(), divide_by_profile(sums, z)[: dofs.owned])
         return matrix
 
-    def _create_budget(self, resolution: Resolution) -> Budget:
-        supports, order = (
-            measure_supports(self.dofs, slice(None))[1],
-            spline_order(self.dofs.degree),
-        )
-
-        def transfer_bytes(length: float) -> float:
-            length = min(length, resolution.finest_whole) if length == resolution.base else length
-            return self.comm.allreduce(spreading_bytes(supports, order, length), MPI.MAX)
-
-        lower, upper = self.cells.bounds(np.concatenate(self.cells.extents, axis=1).T)
-        margin = (order / 2 + 0.1) * resolution.base
-        return Budget(
-            self.cells, (lower - margin, upper + margin), self.distributed, transfer_bytes
-        )
-
     def _solve_torsion(self, fine: Dofs) -> np.ndarray:
         laplacian = self.laplacian
         with timer("weight"), Poisson(fine, laplacian) as poisson:
@@ -357,9 +338,8 @@ class SplitScheme(OverlayScheme):
     def _spread(self, profile: Profile | None) -> tuple[GridSpreading, LocalGrids]:
         dofs, origin = self.dofs, self.cells.in_plane(self.grid.origin)
         with timer("spreading"):
-            return GridSpreading(dofs, self.grid, profile), LocalGrids(
-                dofs, origin, self.levels, profile
-            )
+            base = GridSpreading(dofs, self.grid, profile)
+            return base, LocalGrids(dofs, origin, self.levels, profile)
 
     def _convolve_bands(self, on_runs: np.ndarray) -> np.ndarray:
         with timer("tile product"):

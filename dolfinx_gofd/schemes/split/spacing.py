@@ -4,16 +4,21 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_gofd.geometry.boundary import Boundary
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.lattice.bands import RATIO
+from dolfinx_gofd.lattice.grid import Grid
 from dolfinx_gofd.lattice.horizon import LEAST_HORIZON
 from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.schemes.budget import Budget
 from dolfinx_gofd.schemes.features import advise_spacing, measure_widths, warn_unresolved
 from dolfinx_gofd.schemes.spacing import choose_spacing, quantile, spacing_for_points
 from dolfinx_gofd.schemes.split.cutoffs import Level, cover_domain, plan_levels
+from dolfinx_gofd.schemes.split.spreading import measure_supports, spline_order, spreading_bytes
 from dolfinx_gofd.support.parallel import warn
 
 # By dimension and then degree: grid spacings along the longest edge of a cell. The near part's
@@ -44,7 +49,6 @@ class Resolution:
 
     Attributes:
         base: The base grid's spacing.
-        finest_whole: That of the finest grid that covers the domain.
         levels: The local grids, from coarse to fine.
     """
 
@@ -56,7 +60,7 @@ class Resolution:
         budget = max(_POINTS_PER_DOF * dofs.V.dofmap.index_map.size_global, _AFFORDABLE_POINTS)
         length = choose_spacing(cells, spacing, partial(self._choose, boundary, kernel, budget))
         _require_resolved(kernel, length, cells.stretch)
-        self.base = self.finest_whole = length
+        self.base = self._finest_whole = length
         self.levels: list[Level] = []
 
         counts, sums = (dofs.sum_at(dofs.of_cells, x) for x in (1.0, cells.diameters[:, None]))
@@ -70,11 +74,27 @@ class Resolution:
             wanted = np.minimum(self._sizes / self._per_cell, self._widths / 2)
             self.levels += plan_levels(dofs, length, wanted, self._sizes, _FOR_LEVELS * budget)
 
-    def warn_of_unresolved(self, fits: Callable[[float], bool]) -> None:
+    def create_grid(self, distributed: bool) -> Grid:
+        """The base grid, if it fits the machine. Warns of what stays unresolved."""
+        cells, order = self._dofs.cells, spline_order(self._dofs.degree)
+        _, supports = measure_supports(self._dofs, slice(None))
+
+        def transfer_bytes(length: float) -> float:
+            length = self._finest_whole if length == self.base else length
+            return cells.comm.allreduce(spreading_bytes(supports, order, length), MPI.MAX)
+
+        lower, upper = cells.bounds(np.concatenate(cells.extents, axis=1).T)
+        margin = (order / 2 + 0.1) * self.base
+        budget = Budget(cells, (lower - margin, upper + margin), distributed, transfer_bytes)
+        grid = budget.create_grid(self.base)
+        self._warn_of_unresolved(budget.fits)
+        return grid
+
+    def _warn_of_unresolved(self, fits: Callable[[float], bool]) -> None:
         """Name the strip or gap, and the cell, that lie furthest below their grid."""
         dofs, cells = self._dofs, self._dofs.cells
-        depths = sum(level.cutoff[: dofs.owned] == 1 for level in self.levels)
-        spacings = self.base / RATIO ** (depths + np.zeros(dofs.owned))
+        counts = sum(level.cutoff[: dofs.owned] == 1 for level in self.levels)
+        spacings = self.base / RATIO ** (counts + np.zeros(dofs.owned))
         for kind, sizes, least in (("feature", self._widths, 2), ("cell", self._sizes, 1.4)):
             worst = np.argsort(sizes / spacings)[:1]
             found = [(sizes[i] / spacings[i], sizes[i], *dofs.points[i]) for i in worst]

@@ -95,7 +95,7 @@ class VariableScheme(OverlayScheme):
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         orders = self.dofs.with_ghosts(self._nodal)[self.dofs.of_cells].mean(axis=1)
         profile = replace(self._first.profile, s=0.0)
-        response = partial(self.response, orders=orders, depths=self._first.cell_depths)
+        response = partial(self.response, orders=orders, levels=self._first.cell_levels)
         return assemble_far_stand_in(self.dofs, profile, response, 0.0)
 
     @override
