@@ -92,8 +92,10 @@ class SplitScheme(OverlayScheme):
             )
             layers = LAYER_DEPTH * length / RATIO**self.cell_levels
             depths = compute_depths(fine, self.tree, layers + 2 * cells.diameters * cells.dim**0.5)
-            # A solution of degree one has the interpolant's ridges, and does better with those.
-            is_bent = find_bent_cells(fine, depths, layers * (fine.degree > 1 or kernel.regional))
+            # The layer's deeper half is nearly plain diffusion, whatever δ is. A solution of degree
+            # one has the interpolant's ridges, and does better with those.
+            reaches = layers / 2 * (fine.degree > 1 or kernel.regional)
+            is_bent = find_bent_cells(fine, depths, reaches)
         self.fixed = self.boundary = dofs.on_boundary[: dofs.owned] & (not kernel.regional)
         # The grid cannot tell the few jumps that barely bridge a gap from none.
         self.parts = find_parts(dofs, kernel.horizon - length) if kernel.regional else None
