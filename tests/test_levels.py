@@ -186,6 +186,27 @@ def test_the_operator_is_symmetric_and_definite(dim, seed):
 
 
 @STUDY
+@pytest.mark.parametrize(("dim", "tolerance"), [pytest.param(3, 1e-3, marks=STUDY), (1, 2e-6)])
+def test_seams_leave_a_smooth_solution_alone(dim, tolerance):
+    """In 1D the cells' sizes jump by up to a thousand. In 3D the seams are narrowest."""
+    x = np.append(0, (10 ** np.random.default_rng(0).uniform(0, 3, 60)).cumsum())
+    msh = (
+        meshes.segments(2 * x / x[-1] - 1) if dim == 1 else meshes.refined_ball(3, 4e-3, 0.35, 0.35)
+    )
+    exact = gofd.BallSolution(dim, 0.9)
+    u = solve(lagrange(msh, 2), 0.9, exact.f)
+    assert abs(all_values(u) - exact.u(all_points(u.function_space).T)).max() < tolerance
+
+
+def test_an_island_beside_a_large_cell_feels_its_neighbour():
+    """Nearly all of u there comes from the other part, whose last cell is 300 times as long."""
+    island, values = np.linspace(1.0001, 1.0002, 21), []
+    for x in (np.linspace(0, 1, 31), np.append(1 - np.geomspace(1, 1e-5, 120), 1)):
+        u = solve(lagrange(meshes.segments(x, island), 2), 0.625)
+        values.append(all_values(u)[all_points(u.function_space)[:, 0] > 1].max())
+    assert values[0] == pytest.approx(values[1], rel=0.03)
+
+
 def test_a_small_hole():
     radius = 1e-4
     V = lagrange(meshes.pierced_disc(radius), 2)

@@ -10,8 +10,8 @@ from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.lattice.bands import RATIO
 
 # By dimension, in spacings of the next coarser grid: how far around those dofs a cut-off is one,
-# over what distance it then falls to zero, and how much further the grid reaches.
-_WIDTHS = {1: (8, 64, 8), 2: (4, 16, 6), 3: (1, 4, 0)}
+# over what distance it then falls to zero, and over what distance the trust in D z does.
+_WIDTHS = {1: (8, 64, 54), 2: (4, 16, 11), 3: (1, 4, 1)}
 # Finer spacings than this share of the domain's size are lost in the rounding of coordinates.
 _FINEST = 1e-10
 
@@ -21,8 +21,8 @@ class Level(NamedTuple):
 
     Attributes:
         cutoff: χ at the dofs and their ghosts.
-        trusted: χ², but zero where a dof's cells meet the end of the grid. That spoils D z, but
-            lies where the coarser grid resolves z.
+        trusted: The share of D z that each of them takes. It is zero within the band's reach of
+            the grid's end, which spoils D z. There the coarser grid resolves z, so D z is small.
         cells: Whether the grid covers each owned cell.
     """
 
@@ -61,23 +61,31 @@ def plan_levels(
 def _fit_levels(
     dofs: Dofs, spacing: float, wanted: np.ndarray, budget: float
 ) -> list[Level] | None:
-    cells, (flat, slope, rim) = dofs.cells, _WIDTHS[dofs.cells.dim]
+    cells, (flat, slope, trust) = dofs.cells, _WIDTHS[dofs.cells.dim]
     levels: list[Level] = []
     # A seam has an error of its own, so the last level must gain a whole step somewhere.
     count = math.floor(math.log(spacing * dofs.largest(1 / wanted), RATIO))
     for coarse in spacing / RATIO ** np.arange(count)[::-1]:
         core = wanted * RATIO**0.5 < coarse
-        distances = _measure_distances(dofs, core, (flat + slope + rim) * coarse)
-        fall = np.clip((distances / coarse - flat) / slope, 0, 1)
-        cutoff = dofs.with_ghosts((1 - fall) ** 3 * (1 + 3 * fall + 6 * fall**2))
-        covered = dofs.near(_touching(dofs, core)) | _touching(dofs, np.isfinite(distances))
+        steps = _measure_distances(dofs, core, (flat + slope) * coarse) / coarse - flat
+        # However large the cells at the core are, all their dofs must couple to it.
+        around = _touching(dofs, core)
+        cutoff = np.maximum(dofs.with_ghosts(_fall(steps / slope)), _of_cells(dofs, around))
+        covered = dofs.near(around) | _touching(dofs, np.isfinite(steps))
         boxes = (np.diff(cells.extents[..., covered], axis=0)[0] * RATIO / coarse).prod(axis=0)
         budget -= dofs.comm.allreduce(boxes.sum()) / math.factorial(cells.dim) ** cells.is_simplex
         if budget < 0:
             return None
         is_cut = _of_cells(dofs, dofs.near(~covered))
-        levels.insert(0, Level(coarse / RATIO, cutoff, cutoff**2 * ~is_cut, covered))
+        trusted = dofs.with_ghosts(_fall(steps / trust)) * ~is_cut
+        levels.insert(0, Level(coarse / RATIO, cutoff, trusted, covered))
     return levels
+
+
+def _fall(x: np.ndarray) -> np.ndarray:
+    """From one to zero across the unit interval, by the quintic smoothstep."""
+    x = x.clip(0, 1)
+    return (1 - x) ** 3 * (1 + 3 * x + 6 * x**2)
 
 
 def _measure_distances(dofs: Dofs, core: np.ndarray, reach: float) -> np.ndarray:

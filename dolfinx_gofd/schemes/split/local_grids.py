@@ -54,7 +54,7 @@ class LocalGrids:
     def gather(self, on_runs: np.ndarray, cut: bool, result: np.ndarray) -> np.ndarray:
         """Add this rank's share of the transpose of ``spread`` to ghosted values. Not collective.
 
-        What has been spread without X is gathered with χ², where that can be trusted.
+        What has been spread without X is gathered as far as it is trusted.
         """
         for level, spreading in zip(self._levels, self.spreadings, strict=True):
             factors = (level.cutoff if cut else level.trusted)[spreading.members]

@@ -237,7 +237,7 @@ class SplitScheme(OverlayScheme):
         dofs, splits, size = self.dofs, self.ladder.splits, len(self.dofs.numbers)
         far = splits[0].scale * by_parts(self._spreading.from_grid, on_base)
         bands = by_parts(lambda x: self._local_grids.gather(x, False, np.zeros(size)), on_runs)
-        # Each level's share is χ², as in its seam.
+        # Each level has the share that it has in its seam.
         shares = -np.diff([np.ones(size), *(x.trusted for x in self.levels)], axis=0, append=0)
         diffusivities = [split.diffusivity for split in splits] @ shares[:, : dofs.owned]
         near = diffusivities * linalg.multiply(self._fluxes, values)
@@ -251,7 +251,7 @@ class SplitScheme(OverlayScheme):
     @cached_property
     def cell_levels(self) -> np.ndarray:
         """The number of levels that hold each owned cell wholly."""
-        wholes = ((level.cutoff[self.dofs.of_cells] == 1).all(axis=1) for level in self.levels)
+        wholes = ((level.trusted[self.dofs.of_cells] == 1).all(axis=1) for level in self.levels)
         return sum(wholes, np.zeros(self.cells.count, int))
 
     @property

@@ -2,9 +2,10 @@
 
 With the cut-off X of a level, and the difference D between its scheme and the next coarser one,
 
-    A = A₀ + Σ (X D X + diag(c)),    c = χ (χ D z - D (χ z)) / z.
+    A = A₀ + Σ (X D X + diag(c)),    c = (τ D z - χ D (χ z)) / z.
 
-The diagonal c makes each seam exact for the unknowns z of the boundary's profile.
+The diagonal c makes each seam exact for the unknowns z of the boundary's profile. τ is the share of
+D z that is trusted.
 """
 
 from dataclasses import dataclass
