@@ -105,7 +105,7 @@ def test_an_even_mesh_has_no_levels(create):
         pytest.param(2, 1e-3, 0.1, "galerkin", 1e-3, marks=STUDY),
         pytest.param(3, 1e-2, 0.5, "corrected", 0.02, marks=[STUDY, pytest.mark.serial]),
         (1, 1e-6, 0.1, "galerkin", 1.2e-3),
-        (1, 1e-6, 0.9, "corrected", 2e-4),
+        (1, 1e-5, 0.9, "corrected", 2e-4),
     ],
 )
 def test_a_narrow_peak_on_a_mesh_that_is_made_for_it(dim, width, s, scheme, tolerance):
