@@ -25,35 +25,51 @@ class Format(NamedTuple):
 GMSH = Format("gmsh", "by_gmsh")
 XDMF = Format("XDMF", "xdmf")
 _DOLFIN, _TRIANGLE = Format("DOLFIN XML", "dolfin"), Format("Triangle or TetGen", "triangle")
-_PACKAGES = {"by_gmsh": "gmsh", "by_meshio": "meshio", "xdmf": "h5py"}
+_ABAQUS, _EXODUS = Format("Abaqus", "abaqus"), Format("Exodus", "exodus")
+_MEDIT, _NETGEN = Format("Medit", "medit"), Format("Netgen", "netgen")
+_PACKAGES = {"by_gmsh": "gmsh"} | dict.fromkeys(
+    ("by_meshio", "kratos", "med", "medit", "nastran", "netgen", "su2", "vtk", "vtu"), "meshio"
+)
 # What a file starts with, or holds near its start.
 _SIGNS: dict[str, Format | str] = {
-    r"^\$(MeshFormat|Comments)": GMSH,
+    r"^\$(MeshFormat|Comments\n(.*\n)*?\$EndComments)": GMSH,
+    r"^CDF[\x01\x02\x05]": _EXODUS,
     r"<Xdmf\b": XDMF,
     r"<dolfin\b": _DOLFIN,
-    r"<VTKFile[^>]*type=.UnstructuredGrid": Format("VTU", "by_meshio", ("vtu",)),
-    r"(?i)^# vtk DataFile": Format("VTK", "by_meshio", ("vtk",)),
-    r"(?m)^MeshVersionFormatted": Format("Medit", "by_meshio", ("medit",)),
-    r"(?im)^\*(Heading|Node)\b": Format("Abaqus", "by_meshio", ("abaqus",)),
+    r"<VTKFile[^>]*type=.P?UnstructuredGrid": Format("VTU", "vtu"),
+    r"(?i)^# vtk DataFile": Format("VTK", "vtk"),
+    r"(?im)^MeshVersionFormatted": _MEDIT,
+    r"(?im)^\*KEYWORD\b": "it is an LS-DYNA deck. Export it for Abaqus or Nastran.",
+    r"(?im)^\*(Heading|Node)\b": _ABAQUS,
     r"^\(\d+ ": Format("Fluent", "by_meshio", ("ansys",)),
     r"^version https://git-lfs": "it is a Git LFS pointer, and not the mesh. Run git lfs pull.",
     r"(?m)^MFEM ": "it is an MFEM mesh. Save it as VTK from MFEM, with Mesh::PrintVTK.",
-    r"^\$NOD": "it has gmsh's old format MSH 1. Convert it: gmsh -0 FILE -format msh41 -o NEW.msh.",
-    r"<VTKFile": "it is a VTK file, but no single unstructured grid. Save it as .vtu.",
+    r"^\$NOD\n": "it has gmsh's old MSH 1. Convert it: gmsh -0 FILE -format msh41 -o NEW.msh.",
+    r"<VTKFile": (
+        "it is a VTK file, but no unstructured grid. In ParaView, apply Append Datasets and save "
+        "that as .vtu."
+    ),
     r"(?i)^<(!doctype )?html": "it is a web page, and not the mesh. Download the raw file.",
     r"(?m)^(Point|Line|Mesh|Merge|Include|SetFactory|Rectangle|Disk|Box|Sphere|Printf) ?[(.\"]": (
         "it is a gmsh script. Scripts are never run: mesh it with gmsh -3 FILE -o NEW.msh."
     ),
 }
-_BY_MESHIO = {
-    ".avs": "avsucd", ".bdf": "nastran", ".e": "exodus", ".exo": "exodus", ".f3grid": "flac3d",
-    ".inp": "abaqus", ".mdpa": "mdpa", ".med": "med", ".meshb": "medit", ".nas": "nastran",
-    ".obj": "obj", ".off": "off", ".ply": "ply", ".stl": "stl", ".su2": "su2", ".vol": "netgen",
-}  # fmt: skip
-_BY_SUFFIX = {
-    ".xdmf": XDMF, ".xmf": XDMF, ".node": _TRIANGLE, ".ele": _TRIANGLE, ".xml.gz": _DOLFIN,
-    **{suffix: Format(name, "by_meshio", (name,)) for suffix, name in _BY_MESHIO.items()},
-}  # fmt: skip
+_BY_SUFFIX: dict[tuple[str, ...], Format] = {
+    (".xdmf", ".xmf"): XDMF,
+    (".node", ".ele"): _TRIANGLE,
+    (".xml.gz",): _DOLFIN,
+    (".inp",): _ABAQUS,
+    (".e", ".exo", ".ex2", ".g", ".gen"): _EXODUS,
+    (".vol", ".vol.gz"): _NETGEN,
+    (".bdf", ".nas"): Format("Nastran", "nastran"),
+    (".med",): Format("MED", "med"),
+    (".su2",): Format("SU2", "su2"),
+    (".mdpa",): Format("Kratos", "kratos"),
+    (".meshb",): Format("Medit", "by_meshio", ("medit",)),
+    (".avs",): Format("AVS UCD", "by_meshio", ("avsucd",)),
+    (".f3grid",): Format("FLAC3D", "by_meshio", ("flac3d",)),
+    **{(f".{x}",): Format(x.upper(), "by_meshio", (x,)) for x in ("obj", "off", "ply", "stl")},
+}
 
 
 def identify(path: Path) -> Format:
@@ -72,8 +88,8 @@ def identify(path: Path) -> Format:
         found = "it is HDF5 data. Name the .xdmf file that belongs to it."
     raise ValueError(
         found
-        or "its format is not known. Export the mesh as gmsh's MSH 4.1 or 2.2, XDMF, VTU, VTK, "
-        "Medit or Abaqus."
+        or "its format is not known. Export the mesh as MSH 4.1, XDMF, VTU or another format "
+        "that the manual lists."
     )
 
 
@@ -102,12 +118,16 @@ def read_file(path: Path) -> Contents:
         )
         if process.returncode:
             said = process.stderr.strip().splitlines()[-1:] if process.returncode == 1 else []
-            reason = said[0].replace("'mesh.msh'", "the file") if said else "it crashed"
+            reason = said[0].replace("'mesh.msh'", path.name) if said else "it crashed"
             if kind is GMSH:
                 raise ValueError(f"gmsh cannot read it ({reason}). Export it again, as ASCII.")
             raise ValueError(
-                f"the {kind.name} reader cannot read it ({reason}). Copy or export it again."
+                f"the {kind.name} reader cannot read it ({reason}). Copy it again, or export the "
+                "mesh as gmsh's MSH 4.1."
             )
-        contents = Contents(**pickle.loads(Path(directory, "result").read_bytes()))
+        result = pickle.loads(Path(directory, "result").read_bytes())
+    if "refusal" in result:
+        raise ValueError(result["refusal"])
+    contents = Contents(**result)
     contents.notes += notes
     return contents

@@ -20,9 +20,9 @@ _TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 def read_mesh(path: str | os.PathLike, comm: MPI.Comm, *, keep_cells: bool = False) -> MeshData:
     """Read a mesh file on the first rank, and distribute it. Collective.
 
-    The file may be gmsh's, XDMF, VTU, VTK, Medit, Abaqus, DOLFIN XML, Triangle or TetGen, among
-    others. Coordinates that are constant over the mesh are dropped. Tags are optional. The file is
-    never run as a script, and the caller's gmsh session is untouched.
+    The file may be gmsh's, XDMF, VTU, Abaqus's or Exodus, among the formats that the manual lists.
+    Coordinates that are constant over the mesh are dropped. Tags are optional. The file is never
+    run as a script, and the caller's gmsh session is untouched.
 
     Args:
         path: The file.
@@ -35,7 +35,7 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm, *, keep_cells: bool = Fal
 
     Raises:
         FileNotFoundError: There is no such file.
-        ValueError: The file is damaged, or does not hold a usable mesh.
+        ValueError: The file is damaged, uses something that is not honoured, or holds no mesh.
     """
     if not isinstance(comm, MPI.Comm):
         raise TypeError(f"comm must be an MPI communicator, such as MPI.COMM_WORLD, not {comm!r}.")

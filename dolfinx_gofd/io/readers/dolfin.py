@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from .contents import Contents, as_text
+from .contents import Contents, as_text, require_count
 
 _KINDS = ("point", "line", "triangle", "tetrahedron")
 
@@ -27,6 +27,10 @@ def read(path: Path) -> Contents:
         float,
     )
     cells = _table(root.findall("mesh/cells/*"), [f"v{i}" for i in range(dim + 1)], int)
+    for name, found in (("vertices", x), ("cells", cells)):
+        require_count(
+            name, int(root.findall(f"mesh/{name}")[0].get("size", len(found))), len(found)
+        )
     contents = Contents(x, [(_KINDS[dim], cells, None)])
 
     stem, tagged = path.name.split(".xml")[0], set()

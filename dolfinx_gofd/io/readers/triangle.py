@@ -1,10 +1,11 @@
 """The .node and .ele files of Triangle and TetGen, of which meshio reads only a part."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from .contents import Contents, as_text
+from .contents import Contents, data_lines, find_labels, require_count
 
 # The nodes of a curved cell, in VTK's order.
 _ORDER = {6: [0, 1, 2, 5, 3, 4], 10: [0, 1, 2, 3, 6, 7, 9, 5, 8, 4]}
@@ -14,18 +15,12 @@ def read(path: Path) -> Contents:
     """The mesh, with its regional attributes, and the markers of NAME.edge or NAME.face."""
     (_, dim, *_), points = _read_table(_beside(path, ".node"))
     (_, size, *_), elements = _read_table(_beside(path, ".ele"))
-    order = np.argsort(points[:, 0])
-    labels = points[order, 0]
-
-    def find(numbers: np.ndarray) -> np.ndarray:
-        places = np.searchsorted(labels, numbers)
-        return np.where(labels.take(places, mode="clip") == numbers, places, -1)
-
+    find = partial(find_labels, points[:, 0])
     cells = find(elements[:, 1 : 1 + size])[:, _ORDER.get(size, slice(None))]
     regions = elements[:, 1 + size] if elements.shape[1] > 1 + size else None
     tags = None if regions is None or (regions % 1).any() else regions.astype(int)
     contents = Contents(
-        points[order, 1 : 1 + dim], [("triangle" if dim == 2 else "tetrahedron", cells, tags)]
+        points[:, 1 : 1 + dim], [("triangle" if dim == 2 else "tetrahedron", cells, tags)]
     )
     if (outline := _beside(path, ".edge" if dim == 2 else ".face")).exists():
         (_, has_markers, *_), facets = _read_table(outline)
@@ -48,13 +43,9 @@ def _read_table(path: Path) -> tuple[list[int], np.ndarray]:
     """The numbers of the first line, and the rows after it."""
     if not path.is_file():
         raise ValueError(f"{path.name} is missing, which must stay beside it")
-    lines = (
-        line.partition("#")[0].replace(", ", " ").split()
-        for line in as_text(path.read_bytes()).splitlines()
-    )
-    first, *rows = [*filter(None, lines)] or [["0"]]
+    lines = data_lines(path.read_bytes(), "#") or ["0"]
+    first, *rows = (line.replace(", ", " ").split() for line in lines)
     if not rows and path.suffix.lower() in (".node", ".ele"):
         raise ValueError(f"{path.name} is empty")
-    if len(rows) != int(first[0]):
-        raise ValueError(f"{path.name} has {len(rows)} rows, but announces {first[0]}")
+    require_count(f"rows in {path.name}", int(first[0]), len(rows))
     return [*map(int, first), 0], np.array(rows, float)

@@ -72,19 +72,21 @@ def read(path: Path) -> Contents:
             if f"'{meshes[0].get('Name')}'" in ElementTree.tostring(grid, "unicode")
         ]
 
+    # Floats on the mesh's own cells may be a solution, so they come last.
+    sources = [(meshes[0], "iu"), *((grid, "iuf") for grid in others), (meshes[0], "f")]
     tagged: set[str] = set()
-    for grid in (meshes[0], *others):
-        blocks = _read_blocks(grid, load, contents.notes, is_mesh=grid is meshes[0])
+    for grid, numbers in sources:
+        blocks = _read_blocks(grid, load, contents.notes, numbers)
         kinds = {kind for kind, _, tags in blocks if tags is not None}
-        if grid is meshes[0] or (kinds and not kinds & tagged):
+        if not contents.blocks or (kinds and not kinds & tagged):
             contents.blocks += blocks
             tagged |= kinds
         elif kinds:
-            contents.notes.append(f"Left out {grid.get('Name')!r}: a second set of tags")
+            contents.notes.append(f"Left out a second set of tags, in {grid.get('Name')!r}")
     return contents
 
 
-def _read_blocks(grid: Element, load: Callable, notes: list[str], is_mesh: bool) -> list[tuple]:
+def _read_blocks(grid: Element, load: Callable, notes: list[str], numbers: str) -> list[tuple]:
     topology = grid.findall("Topology")[0]
     nodes = load(topology.findall("DataItem")[0]).astype(np.int64).ravel()
     name = topology.get("TopologyType", topology.get("Type", ""))
@@ -95,19 +97,13 @@ def _read_blocks(grid: Element, load: Callable, notes: list[str], is_mesh: bool)
         kind, size = _describe(name)
         runs = [(kind, nodes.reshape(-1, int(topology.get("NodesPerElement", size))))]
 
-    # Floating-point data on the mesh's own cells are a solution, and no tags.
     items = {
         a.get("Name", ""): a.findall("DataItem")[0]
         for a in grid.iterfind("Attribute[@Center='Cell'][DataItem]")
     }
     ends = np.cumsum([len(cells) for _, cells in runs])
     data = {key: load(item) for key, item in items.items()}
-    data = {
-        key: values.ravel()
-        for key, values in data.items()
-        if values.size == ends[-1]
-        and (values.dtype.kind in "iu" or not (is_mesh or (values % 1).any()))
-    }
+    data = {k: x.ravel() for k, x in data.items() if x.size == ends[-1] and x.dtype.kind in numbers}
     key = choose_tags(data, notes)
     tags = [None] * len(runs) if key is None else np.split(data[key], ends[:-1])
     return [(kind, cells - offset, part) for (kind, cells), part in zip(runs, tags, strict=True)]
