@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import common, fem, geometry, io, mesh
 from harness import gigabytes, least_seconds, mesh_path
+from operators import compare_convolutions, solve_spectral
 from resolution import resolve  # noqa: F401 (a case)
 from scipy import fft
 
@@ -80,6 +81,19 @@ def product(dim: int, points: int) -> dict:
     x, y = A.createVecs()
     x.setRandom()
     return {"ours": least_seconds(lambda: A.mult(x, y)), "plain": _plain_product((points,) * dim)}
+
+
+def convolutions(dim: int, h: float, degree: int) -> dict:
+    """The convolution's costs over the Galerkin operator's."""
+    return compare_convolutions(_space(dim, h, degree))
+
+
+def spectral(dim: int, h: float, reaction: float) -> dict:
+    """A whole spectral solve with P1, with compiled code loaded."""
+    solve_spectral(p1(ball(dim, 0.4)), reaction)
+    V = _space(dim, h)
+    cells = V.mesh.topology.index_map(dim).size_global
+    return solve_spectral(V, reaction) | {"cells": cells, "peak": gigabytes()}
 
 
 def transfer(dim: int, h: float) -> dict:

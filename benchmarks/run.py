@@ -93,6 +93,32 @@ def resolution() -> None:
             )
 
 
+def operators() -> None:
+    """The convolution against the Galerkin operator, and the spectral solve against size."""
+    for dim, h, degree in (
+        (2, DISC_150K["h"], 1),
+        (2, 0.05, 2),
+        (3, BALL_117K["h"], 1),
+        (3, 0.15, 2),
+    ):
+        results = on_ball("convolutions", dim, h, degree=degree)
+        listing = ", ".join(f"{name} {a:.2f}x and {b:.2f}x" for name, (a, b) in results.items())
+        print(f"{dim}D, h = {h}, P{degree}, set-up and product: {listing}")
+    unit = on_ball("solve", **DISC_150K)["seconds"]
+    for dim, h, reaction in (
+        (2, 0.022, 0),
+        (2, DISC_150K["h"], 0),
+        (2, DISC_150K["h"], 100),
+        (2, 0.0022, 0),
+        (3, BALL_117K["h"], 0),
+    ):
+        r = on_ball("spectral", dim, h, reaction=reaction)
+        print(
+            f"{dim}D, spectral + {reaction} u, {r['cells']} cells: {r['iterations']} iterations, "
+            f"{r['seconds']:.1f} s, {r['seconds'] / unit:.1f} T, peak {r['peak']:.1f} GB"
+        )
+
+
 def million() -> None:
     """A million unknowns in 3D."""
     (unit,), r = compare_solves(DISC_150K), run_case("cube", n=100)
@@ -256,6 +282,7 @@ BENCHMARKS = {
         corrected,
         precision,
         resolution,
+        operators,
         million,
         accuracy,
     )

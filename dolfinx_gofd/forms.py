@@ -14,13 +14,13 @@ from dolfinx import fem
 
 from dolfinx_gofd.schemes.exterior import ExteriorData, split_exterior
 from dolfinx_gofd.support.assembly import scalar_type
-from dolfinx_gofd.support.expressions import require_operand, require_ufl_form, without_views
+from dolfinx_gofd.support.expressions import as_operand, require_ufl_form, without_views
 from dolfinx_gofd.support.ownership import require_alive
 from dolfinx_gofd.support.structure import count_sums, to_entries
 from dolfinx_gofd.support.values import as_expression, is_scalar, require_scalar_shape
 
 if TYPE_CHECKING:
-    from dolfinx_gofd.operator import FractionalLaplacian
+    from dolfinx_gofd.operator import Operator
 
 # This name is what fem.form quotes when it fails on a term.
 INTEGRAL_TYPE = "fractional (which only dolfinx_gofd's problems and its assemble can take)"
@@ -39,7 +39,7 @@ class Call:
     sums: int
     ufl_signature = "fractional term"
 
-    def __init__(self, op: "FractionalLaplacian", data: ExteriorData) -> None:
+    def __init__(self, op: "Operator", data: ExteriorData) -> None:
         self.op, self.data, self.marker = op, data, ufl.Constant(op.V.mesh)
 
 
@@ -83,20 +83,17 @@ class FractionalForm(ufl.Form):
         return self * -1
 
 
-def create_form(
-    op: "FractionalLaplacian", w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
-) -> FractionalForm:
+def create_form(op: "Operator", w: Any, v: Any, data: ExteriorData) -> FractionalForm:
     """The term, with an integral for each entry of w and v."""
     require_alive(op)
-    for name, operand in (("w", w), ("v", v)):
-        require_operand(name, operand, op.V)
+    w, v = as_operand("w", w, op.V), as_operand("v", v, op.V)
     entries = to_entries(without_views(w)), to_entries(without_views(v))
     integrals = map(partial(_create_integral, op), *entries, split_exterior(data, w.ufl_shape))
     return FractionalForm(list(integrals))
 
 
 def _create_integral(
-    op: "FractionalLaplacian", w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
+    op: "Operator", w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
 ) -> ufl.Integral:
     amount = ufl.as_ufl(int(data.g is not None or data.far_value is not None))
     if is_scalar(data.g) and data.far_value is None:

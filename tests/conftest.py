@@ -17,7 +17,7 @@ import launch
 import pytest
 
 TIME_LIMIT = 300
-ALWAYS_WHOLE = ("test_convolution", "test_release", "test_ufl")
+ALWAYS_WHOLE = ("test_toeplitz", "test_release", "test_ufl")
 # Another process may be compiling the same form.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 

@@ -22,7 +22,7 @@ def from_arrays(x, cells, comm=WORLD, dtype=np.float64, partitioner=None, kind=(
     return mesh.create_mesh(comm, np.array(cells)[keep], element, x[keep], partitioner)
 
 
-def generate(build, dim, h, order=1, quadrilaterals=False):
+def generate(build, dim, h, order=1, quadrilaterals=False, coordinates=None):
     """Vertices and cells of what ``build(gmsh.model.occ)`` draws; ``h`` may depend on x, y, z."""
     gmsh.initialize(interruptible=False)
     try:
@@ -44,7 +44,7 @@ def generate(build, dim, h, order=1, quadrilaterals=False):
     finally:
         gmsh.finalize()
     order = np.argsort(tags)
-    x = x.reshape(-1, 3)[order[np.searchsorted(tags[order], used)], :dim]
+    x = x.reshape(-1, 3)[order[np.searchsorted(tags[order], used)], : coordinates or dim]
     return x, cells.reshape(len(elements), -1)
 
 

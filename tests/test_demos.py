@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from launch import ROOT
 from meshes import WORLD
+from scipy import optimize, special
 from support import COMPLEX
 
 pytestmark = pytest.mark.study
@@ -84,6 +85,25 @@ def test_paper_l_shape(demo):
         assert (
             abs(results[s, "corrected"]).max() < 1e-3 and abs(results[s, "adaptive"]).max() < 0.015
         )
+
+
+def test_two_laplacians(demo):
+    results = demo("two_laplacians", h=0.06)
+    assert results["integral"][0] == pytest.approx(1.0238888, rel=3e-4)
+    # The root of the Laplacian's lowest eigenvalue.
+    assert results["spectral"][1] == pytest.approx(9.6397238**0.5, rel=1e-3)
+    assert results["spectral"][0] < results["integral"][0]
+
+
+def test_neural_field(demo):
+    def input_on_rim(radius):
+        """J * f(u) for a step f, from the share of each Gaussian that lies within the disc."""
+        shares = (1 - special.i0e(2 * radius**2 / 0.15**2 / np.array([1, 4]))) / 2
+        return shares @ [2.5, -2]
+
+    radii = demo("neural_field", h=0.04, steps=25)
+    steady = optimize.brentq(lambda radius: input_on_rim(radius) - 0.5, 0.14, 0.5)
+    assert radii[-1] == pytest.approx(steady, rel=0.03)
 
 
 def test_heat(demo):

@@ -291,10 +291,10 @@ FORK = """
 import os, signal
 import numpy as np
 from mpi4py import MPI
-from dolfinx_gofd.lattice.convolution import Convolution
+from dolfinx_gofd.lattice.toeplitz import Toeplitz
 from dolfinx_gofd.lattice.kernels import Kernel
 
-product = Convolution(Kernel(0.5).lattice_symbol, (400, 400), MPI.COMM_SELF, False, threads=2)
+product = Toeplitz(Kernel(0.5).lattice_symbol, (400, 400), MPI.COMM_SELF, False, threads=2)
 x, y, z = np.ones((3, 160000))
 product.apply(x, y)
 if not os.fork():

@@ -73,6 +73,11 @@ def check_solutions(page):
     assert page.value is None or 0.05 < page.value[0].real < 0.1
 
 
+def check_operators(page):
+    assert total(page.u) == pytest.approx(0.1701064, rel=2e-3)
+    assert gofd.max_error(page.w, lambda x: 1 - x[0] ** 2) < 1e-4
+
+
 def check_kernels(page):
     np.testing.assert_allclose(page.values, [0, 0.93610001], atol=1e-5)
     assert page.integral == pytest.approx(3.79466, rel=2e-5)

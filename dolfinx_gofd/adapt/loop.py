@@ -10,8 +10,9 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_gofd.adapt.move import Motion, carry, move_vertices
+from dolfinx_gofd.fractional import FractionalLaplacian
 from dolfinx_gofd.geometry.simplices import Simplices
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
+from dolfinx_gofd.operator import scheme_of
 from dolfinx_gofd.schemes.scheme import Source
 from dolfinx_gofd.schemes.spacing import quantile, spacing_for_points
 from dolfinx_gofd.solvers.linear import LinearProblem

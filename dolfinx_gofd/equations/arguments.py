@@ -107,7 +107,10 @@ def _with_rank(
     ):
         raise ValueError(f"{name} has a term with no test function. Multiply each term by one.")
     if any(
-        holds(t.w, tests) or holds(t.v, trials) or not _vanishes(t.v, tests) for t in form.terms
+        holds(t.w, tests)
+        or (holds(t.v, trials) and not t.scheme.is_smoothing)
+        or not _vanishes(t.v, tests)
+        for t in form.terms
     ):
         raise ValueError(
             f"Each fractional term of {name} must be linear in a test function in its second "
@@ -120,8 +123,8 @@ def _with_rank(
         )
     if rank == 2:
         # A matrix has no use for exterior data, which ufl.extract_blocks leaves in every block.
-        form = form._replace(terms=tuple(term for term in form.terms if term.w != 0))
-        if not all(holds(term.w, trials) for term in form.terms) or (
+        form = form._replace(terms=tuple(t for t in form.terms if t.w != 0 or holds(t.v, trials)))
+        if not all(holds(t.w, trials) or holds(t.v, trials) for t in form.terms) or (
             form.local is not None and not _vanishes(form.local, trials)
         ):
             raise ValueError(

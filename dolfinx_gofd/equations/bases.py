@@ -22,6 +22,7 @@ class Bases:
     Attributes:
         acted_on: For each term, the components that take their boundary values from it.
         schemes: For each component, the scheme of the highest order that acts on it, or None.
+        leading: The same, or else a smoothing scheme that the component tests, or None.
         trial_weights: For each component, the weight of its basis, or None.
         test_weights: The same for its test functions.
     """
@@ -32,11 +33,14 @@ class Bases:
         self._space, schemes = space, [term.scheme for term in terms]
         tested = [self.find_tested(term) for term in terms]
         held = [space.find_orders(flatten(term.w), functions) for term in terms]
+        beside = [space.find_orders(flatten(term.v), functions) for term in terms]
         self.acted_on = [[c] if c in x else list(x) for c, x in zip(tested, held, strict=True)]
+        governing = [i for i, scheme in enumerate(schemes) if not scheme.is_smoothing]
+        self.acted_on = [x if i in governing else [] for i, x in enumerate(self.acted_on)]
         # An explicit term, as in forward Euler, governs its own row unless an implicit one does.
-        for c, acted_on in zip(tested, self.acted_on, strict=True):
-            if not acted_on and not any(c in other for other in self.acted_on):
-                acted_on.append(c)
+        for i in governing:
+            if not self.acted_on[i] and not any(tested[i] in other for other in self.acted_on):
+                self.acted_on[i].append(tested[i])
 
         acting: list[list[Scheme]] = [[] for _ in space.spaces]
         testing: list[list[Scheme]] = [[] for _ in space.spaces]
@@ -51,15 +55,20 @@ class Bases:
         self.trial_weights = list(map(_common_weight, acting))
         self.test_weights = [_common_weight(t or a) for t, a in zip(testing, acting, strict=True)]
         self._only_tested = [
-            t[0] if t and not a else None for t, a in zip(testing, acting, strict=True)
+            None if a else next((x for x in t if not x.is_smoothing), None)
+            for t, a in zip(testing, acting, strict=True)
         ]
-        for scheme, found in zip(schemes, held, strict=True):
+        self.leading = [
+            scheme or next((x for x in found if x.is_smoothing), None)
+            for scheme, found in zip(self.schemes, testing, strict=True)
+        ]
+        for scheme, found in zip(2 * schemes, held + beside, strict=True):
             for component, order in found.items():
                 weight = self.trial_weights[component]
                 if weight and (order or not weight.matches(scheme.weight)):
                     raise ValueError(
-                        'Under scheme="corrected", w in op(w, v) may hold neither derivatives '
-                        f"of the solution nor components of another order. {_REMEDY}"
+                        'A component under scheme="corrected" can be the operand neither under a '
+                        f"derivative, nor of another order or operator. {_REMEDY}"
                     )
 
     def extrapolates(self, term: Term, terminals: Sequence) -> bool:
@@ -132,6 +141,6 @@ def _common_weight(schemes: list[Scheme]) -> Weight | None:
     if first and not all(map(first.matches, weights)):
         raise ValueError(
             'A component can take only one weight, but it meets a scheme="corrected" operator and '
-            'another of a different order or scheme. Use scheme="galerkin" for both.'
+            f"another of a different kind, order or scheme. {_REMEDY}"
         )
     return first

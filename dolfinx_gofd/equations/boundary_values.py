@@ -54,7 +54,6 @@ class BoundaryRule:
         held = set(space.find_orders(self._w, unknown.functions))
         self.others, self.is_explicit = held - {component}, not held
         self.is_direct = self.is_explicit or self._w == own
-        self.is_direct |= not space.anywhere(self.scheme.boundary)
         # Under a weight, the rest of the solution should give the data's continuation too.
         self.is_pointwise = bool(self.scheme.weight) and term.extrapolates
 

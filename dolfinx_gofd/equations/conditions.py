@@ -45,6 +45,7 @@ class Conditions:
             BoundaryRule(term, component, unknown)
             for term, acted_on in zip(terms, unknown.bases.acted_on, strict=True)
             for component in acted_on
+            if self._space.anywhere(term.scheme.boundary)
         ]
         # The simplest rule of each component sets its values, and the others must agree.
         self._rules = sorted(rules, key=lambda rule: (not rule.is_direct, len(rule.others)))
@@ -93,7 +94,8 @@ class Conditions:
         if self._differ(given - values, [given, values], self.governed):
             raise ValueError(
                 "bcs differ from the exterior data on the boundary, where the fractional term "
-                "sets the value. Pass the data as exterior= to that term."
+                "sets the value. Pass the data as exterior= to that term. For a SpectralLaplacian, "
+                "write op(u - g, v) with their harmonic extension g."
             )
         values = np.where(self.governed, values, given)
         return ~self.constraints.free * (values - rest) / unknown.scale, rest
@@ -238,7 +240,8 @@ class Conditions:
                         "data. Those are the values of w, by default zero, and not of the solution."
                         if rule in self._leading
                         else f"Two fractional terms give component {rule.component} different "
-                        "values on the boundary. Give both the same exterior data."
+                        "values on the boundary. Give both the same exterior data, or subtract "
+                        "them from the operand of a SpectralLaplacian."
                     )
             for other in rule.others if not rule.is_direct else ():
                 is_free = np.zeros(space.owned, bool)

@@ -99,7 +99,7 @@ class Equation(Owner):
             has_forms or F.local is not None or not all(as_use(flatten(x)) for x in F.pieces())
         )
         self._require_unmoved()
-        for component, scheme in enumerate(unknown.bases.schemes):
+        for component, scheme in enumerate(unknown.bases.leading):
             if scheme and any(bcs) and not self.derivative.diagonal_orders.get(component):
                 self.conditions.doubt_thin_sets(component, scheme)
         self.given, self.rest = np.zeros((2, self.space.owned), PETSc.ScalarType)

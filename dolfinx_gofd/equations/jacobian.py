@@ -55,7 +55,8 @@ class Coupling(NamedTuple):
         factor = (overlap / square).real if square else 0.0
         differs = layout.anywhere((abs(trial - factor * test) > rounding * abs(trial)).data)
         is_real = not layout.anywhere(self.test.matrix.data.imag)
-        return Properties(self.scheme.is_symmetric and is_real and not differs, factor >= 0)
+        is_positive = factor >= 0 or self.scheme.is_smoothing  # The other terms may outweigh it.
+        return Properties(self.scheme.is_symmetric and is_real and not differs, is_positive)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +122,28 @@ class Jacobian:
             is_negative |= layout.anywhere(linalg.diagonal_of(local)[free].real < 0)
             found.append(Properties(not is_skew, not is_negative))
         return Properties(*map(all, zip(*found, strict=True)))
+
+    def require_invertible(self, free: np.ndarray) -> None:
+        """Raise if a free row or column holds nothing but smoothing operators."""
+        if not any(c.scheme.is_smoothing for c in self.couplings):
+            return
+        for is_transposed in (False, True):
+            strong, weak = np.zeros((2, self.space.owned))
+            if self.local is not None:
+                with Scratch() as scratch:
+                    sizes = scratch(linalg.map_entries(self.local, np.abs))
+                    strong += linalg.multiply(sizes, 1.0 * free, is_transposed).real
+            for c in self.couplings:
+                side = abs(c.trial if is_transposed else c.test)
+                total = weak if c.scheme.is_smoothing else strong
+                total += side.transpose(np.full(c.scheme.dofs.owned, abs(c.scale)))
+            if self.space.anywhere(free & (weak > 0) & (strong == 0)):
+                raise ValueError(
+                    "This is an equation of the first kind: in all or part of the domain, the "
+                    "solution enters only through a Convolution, which cannot be inverted. Add a "
+                    "local term, such as a small multiple of inner(u, v) * dx. If the equation has "
+                    "one, start Newton's method where its slope is not zero."
+                )
 
     def diagonal(self) -> np.ndarray:
         """The diagonal, if no operand has derivatives."""

@@ -11,7 +11,7 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_type, strip_variables
 
 from dolfinx_gofd.forms import Call, call_of, require_factor
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
+from dolfinx_gofd.operator import Operator, scheme_of
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.support.assembly import IS_COMPLEX
 from dolfinx_gofd.support.expressions import is_empty, require_ufl_form, without_views
@@ -22,7 +22,7 @@ type Expr = ufl.core.expr.Expr
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """scale · ((-Δ)^s w, v), for scalar expressions w and v. A test function is always in v.
+    """scale · op(w, v), for scalar expressions w and v. A test function is always in v.
 
     Attributes:
         amount: Outside the domain, w is this multiple of the call's exterior data.
@@ -30,7 +30,7 @@ class Term:
         is_part: Whether UFL has split off some of the operand, which the form now lacks.
     """
 
-    op: FractionalLaplacian
+    op: Operator
     call: Call
     scale: Expr
     w: Expr
@@ -64,22 +64,26 @@ class ParsedForm(NamedTuple):
         )
         return ParsedForm(tuple(terms), _or_none(self.local and ufl.replace(self.local, mapping)))
 
-    def exchange(self, old: FractionalLaplacian, new: FractionalLaplacian) -> "ParsedForm":
+    def exchange(self, old: Operator, new: Operator) -> "ParsedForm":
         """The form with one operator, and its weight, in place of another."""
         terms = tuple(replace(term, op=new) if term.op is old else term for term in self.terms)
-        weights = {} if old.weight == 1 else {old.weight: new.weight}
+        before, after = scheme_of(old).weight, scheme_of(new).weight
+        weights = {before.expression: after.expression} if before and after else {}
         return ParsedForm(terms, self.local).substitute(weights)
 
     def differentiate(self, functions: Sequence, trials: Sequence[ufl.Argument]) -> "ParsedForm":
-        """The derivative by some Functions, which v must not hold."""
-        if any(holds(term.v, functions) for term in self.terms):
+        """The derivative by some Functions, which v may hold only beside a smoothing operator."""
+        varying = [term for term in self.terms if holds(term.v, functions)]
+        if not all(term.scheme.is_smoothing for term in varying):
             raise ValueError(
                 "The coefficient beside the test function in op(w, c * v) must not depend on the "
                 "solution. Take it from the last step, or make (-Δ)^s w an unknown of its own."
             )
         terms = (replace(term, w=differentiate(term.w, functions, trials)) for term in self.terms)
         local = self.local and differentiate(self.local, functions, trials)
-        return ParsedForm(tuple(term for term in terms if term.w != 0), _or_none(local))
+        others = (replace(term, v=differentiate(term.v, functions, trials)) for term in varying)
+        kept = *(term for term in terms if term.w != 0), *(term for term in others if term.v != 0)
+        return ParsedForm(kept, _or_none(local))
 
 
 def parse(name: str, form: ufl.Form) -> ParsedForm:
@@ -125,7 +129,7 @@ def _expand(integrand: Expr, finish: Callable = lambda x: x) -> Iterator[list[Ex
         pairs = itertools.product(*(_expand(x, finish) for x in (first, *others)))
         yield from (left + right for left, right in pairs)
     elif isinstance(integrand, ufl.classes.Conj):
-        yield from _expand(first, lambda x: finish(_conjugate(x)))
+        yield from _expand(first, lambda x: finish(conjugate(x)))
     else:
         raise ValueError(
             f"A fractional term cannot stand under a {type(integrand).__name__}, and it has no "
@@ -146,7 +150,7 @@ def _find_sides(product: list[Expr], call: Call) -> tuple[Expr, Expr, Expr, bool
     w, v = sides.values()
     if is_transposed := any(a.number() == 0 for a in extract_type(w, ufl.Argument)):
         w, v = v, ufl.replace(w, {call.marker: ufl.zero()})
-    return scale, w, _conjugate(v), is_transposed
+    return scale, w, conjugate(v), is_transposed
 
 
 def _rejoin(summands: dict[Expr, Expr], call: Call) -> dict[Expr, Expr]:
@@ -177,7 +181,8 @@ def _collect(scale: Expr) -> tuple[complex, tuple[str, ...]]:
     return a * b, tuple(sorted(left + right))
 
 
-def _conjugate(value: Expr) -> Expr:
+def conjugate(value: Expr) -> Expr:
+    """The complex conjugate, without UFL's node for it in a real build."""
     return ufl.conj(value) if IS_COMPLEX else value
 
 

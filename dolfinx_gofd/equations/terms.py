@@ -10,7 +10,7 @@ from dolfinx_gofd.equations.coefficients import Coefficients
 from dolfinx_gofd.equations.interpolation import Interpolant
 from dolfinx_gofd.equations.parsing import Term
 from dolfinx_gofd.equations.variable import Variable
-from dolfinx_gofd.operator import scheme_of
+from dolfinx_gofd.operator import create_exterior, scheme_of
 from dolfinx_gofd.schemes.exterior import Exterior
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.schemes.zones import Lift
@@ -137,7 +137,7 @@ def compile_terms(terms: Sequence[Term], extrapolates: Sequence[bool]) -> list[C
     """Terms with the same operator and exterior data share their lift. Collective."""
     keys = [(term.op, *map(id, term.call.data)) for term in terms]
     unique = dict(zip(keys, terms, strict=True))
-    exteriors = {key: Exterior(scheme_of(term.op), term.call.data) for key, term in unique.items()}
+    exteriors = {key: create_exterior(term.op, term.call.data) for key, term in unique.items()}
     return list(map(CompiledTerm, terms, map(exteriors.__getitem__, keys), extrapolates))
 
 

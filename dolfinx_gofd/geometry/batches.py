@@ -92,13 +92,22 @@ class Batch:
     @cached_property
     def measure(self) -> np.ndarray:
         """The volume that each point stands for."""
+        if len(self._nodes) > self._cells.dim:
+            return np.sqrt(np.linalg.det(self._gram)) * self.points.weights
         return abs(self.determinant) * self.points.weights
 
     @cached_property
     def metric(self) -> np.ndarray:
         """The matrix that gives the scalar product of two gradients."""
+        if len(self._nodes) > self._cells.dim:
+            return np.moveaxis(np.linalg.inv(self._gram), (-2, -1), (0, 1))
         inverse = self.cofactors / self.determinant
         return np.einsum("ai...,bi...->ab...", inverse, inverse)
+
+    @cached_property
+    def _gram(self) -> np.ndarray:
+        """On a curved line or surface, the products of the tangents."""
+        return np.einsum("ai...,bi...->...ab", self.jacobian, self.jacobian)
 
 
 def create_batches(
@@ -132,6 +141,20 @@ def create_batches(
                 size = max(_POINTS_AT_ONCE // len(points.x), 1)
                 for start in range(0, len(members), size):
                     yield Batch(cells, members[start : start + size], points)
+
+
+def integrate_basis(dofs: Dofs) -> np.ndarray:
+    """The integral of each owned basis function. Collective."""
+    moments = np.zeros(dofs.of_cells.shape)
+    for batch in create_batches(dofs.cells, mass_degree(dofs)):
+        moments[batch.members] += batch.measure @ batch.points.table(dofs.element)[0].T
+    return dofs.sum_at(dofs.of_cells, moments)[: dofs.owned]
+
+
+def mass_degree(dofs: Dofs) -> int:
+    """The degree of a rule for the product of two basis functions."""
+    cells = dofs.cells
+    return 2 * dofs.degree + cells.dim * (cells.element.degree - 1) + 2 * (not cells.is_simplex)
 
 
 def _group(keys: np.ndarray, members: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

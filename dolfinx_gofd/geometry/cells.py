@@ -10,14 +10,14 @@ from dolfinx import mesh
 
 from dolfinx_gofd.geometry.elements import in_double, to_bernstein
 from dolfinx_gofd.geometry.layout import Layout
-from dolfinx_gofd.geometry.measures import measure_cells
+from dolfinx_gofd.geometry.measures import flatten_cells, measure_cells
 from dolfinx_gofd.support.compat import with_corners
 from dolfinx_gofd.support.parallel import lasting_communicator
 from dolfinx_gofd.support.values import format_point
 
 
 class Cells:
-    """This rank's part of a flat mesh. Construction is collective.
+    """This rank's part of a mesh. Construction is collective.
 
     Arrays over cells hold the owned ones. Sizes are those of the straight cells.
 
@@ -25,6 +25,7 @@ class Cells:
         msh: The mesh.
         anisotropy: A matrix A. Coordinates within the plane are then mapped by A^(-1/2), and
             multiplied by ``stretch``, which keeps all volumes.
+        may_curve: Whether the mesh may be a curved line or surface. Its "plane" is then all space.
 
     Attributes:
         comm: The communicator on which to create PETSc objects.
@@ -40,7 +41,9 @@ class Cells:
         volumes: The volume of each cell.
     """
 
-    def __init__(self, msh: mesh.Mesh, anisotropy: np.ndarray | None = None) -> None:
+    def __init__(
+        self, msh: mesh.Mesh, anisotropy: np.ndarray | None = None, may_curve: bool = False
+    ) -> None:
         self.mesh, self.comm = msh, lasting_communicator(msh.comm)
         topology, geometry = msh.topology, msh.geometry
         self.dim: int = topology.dim
@@ -57,7 +60,7 @@ class Cells:
         self.geometry = geometry.x.copy()
         self.x = geometry.x[nodes].astype(np.float64)
         self.rounding = float(np.finfo(geometry.x.dtype).eps)
-        self.centre, self.axes = self._find_plane()
+        self.centre, self.axes = self._find_plane(may_curve)
         self._dual_axes, self.stretch = self.axes, 1.0
         if anisotropy is not None:
             axes = self.axes[:, : len(anisotropy)]
@@ -65,9 +68,8 @@ class Cells:
             self.stretch = float(np.exp(np.log(values).mean() / 2))
             root = vectors * (np.sqrt(values) / self.stretch) @ vectors.T
             self.axes, self._dual_axes = root @ self.axes, np.linalg.solve(root, self.axes)
-        self.heights, self.volumes = measure_cells(
-            self.in_plane(self.x), self.vertices[: self.count]
-        )
+        x, own = self.in_plane(self.x), self.vertices[: self.count]
+        self.heights, self.volumes = measure_cells(*flatten_cells(x, own, self.dim))
         self._refuse_degenerate_cells()
 
     @cached_property
@@ -158,7 +160,7 @@ class Cells:
         self.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MIN)
         return ends[:, 0], -ends[:, 1]
 
-    def _find_plane(self) -> tuple[np.ndarray, np.ndarray]:
+    def _find_plane(self, may_curve: bool) -> tuple[np.ndarray, np.ndarray]:
         if self.comm.allreduce(not np.isfinite(self.x).all(), MPI.LOR):
             raise ValueError("The mesh has coordinates that are not finite. Generate it again.")
         if self.comm.allreduce(self.count) == 0:
@@ -174,9 +176,11 @@ class Cells:
         normals = np.linalg.eigh(self.comm.allreduce((x - mean).T @ (x - mean)))[1][:, : -self.dim]
         below, above = self.bounds(x @ normals)
         if (above - below > tolerance).any():
+            if may_curve:
+                return centre, np.eye(3)
             raise ValueError(
-                f"The mesh is a curved {['line', 'surface'][self.dim - 1]}, but the fractional "
-                "Laplacian needs a flat domain. Mesh the region that it encloses (gmsh saves "
+                f"The mesh is a curved {['line', 'surface'][self.dim - 1]}, but this operator "
+                "needs a flat domain. Mesh the region that it encloses (gmsh saves "
                 "only physical groups, if there are any), or flatten it."
             )
         # Eigenvectors within the plane may be arbitrary; projected coordinate axes are not.

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_gofd.geometry.boundary import Boundary
+from dolfinx_gofd.geometry.boundary import Boundary, count_divisions, gather_boundary
+from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.support.jit import compiled
 
 type Vector = tuple[float, float, float]
@@ -67,6 +68,14 @@ class BoundaryTree:
         stack, limits = np.empty(128, np.int64), np.full(len(x), reach, float) ** 2
         _search(self._boxes, self._pieces, points, limits, handicap, stack, result)
         return Closest(result[:, 0, : self._dim], result[:, 1, : self._dim])
+
+
+def create_tree(cells: Cells, straight: Boundary | None = None) -> BoundaryTree:
+    """The tree of the curved boundary. Its ``straight`` facets may be known. Collective."""
+    divisions = count_divisions(cells)
+    return BoundaryTree(
+        straight if straight and divisions == 1 else gather_boundary(cells, divisions)
+    )
 
 
 @compiled()

@@ -36,6 +36,15 @@ def barycentric_gradients(x: np.ndarray, cell: np.ndarray, gradients: np.ndarray
     return determinant
 
 
+def flatten_cells(x: np.ndarray, cells: np.ndarray, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Vertices with ``dim`` coordinates, and cells. Those of a curved mesh come apart."""
+    if x.shape[1] == dim:
+        return x, cells
+    arms = x[cells] - x[cells[:, :1]]
+    tangents = np.linalg.qr(arms[:, 1 : dim + 1].transpose(0, 2, 1))[0]
+    return (arms @ tangents).reshape(-1, dim), np.arange(cells.size).reshape(cells.shape)
+
+
 def measure_cells(x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least height and the volume of simplices, quadrilaterals or hexahedra."""
     dim = x.shape[1]

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.geometry.batches import create_batches
+from dolfinx_gofd.geometry.batches import create_batches, mass_degree
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion
 from dolfinx_gofd.support import linalg
@@ -76,12 +76,7 @@ def create_multigrid(A: PETSc.Mat, threshold: float = 0.0) -> PETSc.PC:
         "pc_gamg_threshold": threshold,
         "pc_gamg_aggressive_coarsening": 0,
         "pc_gamg_coarse_eq_limit": 100,
-        "mg_levels_ksp_type": "richardson",
-        # With a scale of exactly one, PETSc would take the damped matrix for the residual too.
-        "mg_levels_ksp_richardson_scale": 1 if A.comm.size == 1 else 0.999,
-        "mg_levels_pc_type": "sor",
-        "mg_levels_ksp_max_it": 1,
-    }
+    } | sweep_options(A.comm.size)
     pc = PETSc.PC().create(A.comm)
     pc.setOptionsPrefix(options.prefix)
     pc.setOperators(A)
@@ -94,6 +89,17 @@ def create_multigrid(A: PETSc.Mat, threshold: float = 0.0) -> PETSc.PC:
                 smoother.setOperators(matrix, damp_between_ranks(matrix, scratch))
         pc.setUpOnBlocks()
     return pc
+
+
+def sweep_options(ranks: int) -> dict[str, str | float]:
+    """PETSc's options for a symmetric Gauss-Seidel sweep on each level of a multigrid cycle."""
+    return {
+        "mg_levels_ksp_type": "richardson",
+        # With a scale of exactly one, PETSc would take the damped matrix for the residual too.
+        "mg_levels_ksp_richardson_scale": 1 if ranks == 1 else 0.999,
+        "mg_levels_pc_type": "sor",
+        "mg_levels_ksp_max_it": 1,
+    }
 
 
 def damp_between_ranks(A: PETSc.Mat, own: Callable[[PETSc.Mat], PETSc.Mat]) -> PETSc.Mat:
@@ -115,11 +121,18 @@ def damp_between_ranks(A: PETSc.Mat, own: Callable[[PETSc.Mat], PETSc.Mat]) -> P
 def assemble_stiffness_and_mass(dofs: Dofs) -> tuple[PETSc.Mat, PETSc.Mat]:
     """New matrices without boundary conditions. Collective."""
     K, M = MatrixSum(dofs), MatrixSum(dofs)
-    degree = 2 * (dofs.degree + dofs.cells.element.degree - 1)
-    for batch in create_batches(dofs.cells, degree, most_points=K.most_points):
+    for batch in create_batches(dofs.cells, mass_degree(dofs), most_points=K.most_points):
         K.add(batch, diffusion(batch, batch.measure))
         M.add(batch, {(0, 0): batch.measure})
     return K.assemble(), M.assemble()
+
+
+def assemble_mass(dofs: Dofs) -> PETSc.Mat:
+    """The second of those alone. Collective."""
+    M = MatrixSum(dofs)
+    for batch in create_batches(dofs.cells, mass_degree(dofs), most_points=M.most_points):
+        M.add(batch, {(0, 0): batch.measure})
+    return M.assemble()
 
 
 def decouple(A: PETSc.Mat, mask: np.ndarray) -> None:

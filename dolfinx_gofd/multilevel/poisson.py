@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.geometry.batches import create_batches
+from dolfinx_gofd.geometry.batches import create_batches, integrate_basis
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion, distribute
 from dolfinx_gofd.multilevel.direct import choose_direct_solver
@@ -49,11 +49,7 @@ class Poisson(Owner):
     @cached_property
     def torsion(self) -> np.ndarray:
         """The owned values of ρ, with -Δρ = 1 and ρ = 0 on the boundary."""
-        dofs = self._dofs
-        moments = np.zeros(dofs.of_cells.shape)
-        for batch in create_batches(dofs.cells, dofs.degree + 2 * dofs.cells.element.degree - 2):
-            moments[batch.members] += batch.measure @ batch.points.table(dofs.element)[0].T
-        return self._solve(dofs.sum_at(dofs.of_cells, moments)[: dofs.owned])
+        return self._solve(integrate_basis(self._dofs))
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """The harmonic function with the given real values at the owned boundary dofs."""

@@ -28,7 +28,7 @@ from dolfinx_gofd.support.assembly import tabulator
 from dolfinx_gofd.support.expressions import require_expression
 from dolfinx_gofd.support.linalg import by_parts
 from dolfinx_gofd.support.parallel import errors_shared
-from dolfinx_gofd.support.spaces import is_p1
+from dolfinx_gofd.support.spaces import is_p1, scalar_space
 from dolfinx_gofd.support.timing import timer
 from dolfinx_gofd.support.values import evaluate, format_point, is_callback, is_scalar
 
@@ -58,8 +58,7 @@ def create_scheme(V: fem.FunctionSpace, s: Order, settings: Settings) -> Overlay
     if not varies:
         require_order(s)
     name = _choose_name(V, settings, varies)
-    if V.value_shape:
-        V = fem.functionspace(V.mesh, V.ufl_element().sub_elements[0])
+    V = scalar_space(V)
     with timer("mesh geometry"):
         cells = Cells(V.mesh, _checked_anisotropy(settings.anisotropy, V.mesh))
     orders = _evaluate_orders(s, Dofs(V, cells)) if varies else np.array([s], float)

@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.lattice.convolution import Convolution, Symbol
 from dolfinx_gofd.lattice.grid import Grid
 from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.lattice.toeplitz import Symbol, Toeplitz
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.schemes.zones import Lift, Sampler
 from dolfinx_gofd.support.machine import threads_per_rank
@@ -68,7 +68,7 @@ class OverlayScheme(Scheme):
         vars(self).pop("_convolution", None)
 
     @cached_property
-    def _convolution(self) -> Convolution:
+    def _convolution(self) -> Toeplitz:
         with timer("symbol"):
             shape = self.grid.shape
-            return Convolution(self.symbol, shape, self.comm, self.distributed, self.threads)
+            return Toeplitz(self.symbol, shape, self.comm, self.distributed, self.threads)

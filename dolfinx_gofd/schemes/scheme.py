@@ -1,8 +1,8 @@
 """What an operator offers to the equations and the solvers, however it is discretised."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 from petsc4py import PETSc
 
@@ -10,14 +10,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_gofd.geometry.batches import Batch, create_batches, integrate_basis
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.multilevel.levels import Preconditioner
 from dolfinx_gofd.schemes.constraints import Constraints
+from dolfinx_gofd.schemes.source import integrate_source
 from dolfinx_gofd.schemes.weight import Weight
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.ownership import Owner, collect_garbage
 from dolfinx_gofd.support.parallel import warn
+from dolfinx_gofd.support.values import is_callback, is_scalar, scalar_value
 
 type Source = complex | fem.Constant | Callable | fem.Function | ufl.core.expr.Expr
 # Collective functions that assemble a term from the current values of its data.
@@ -39,7 +42,7 @@ class Scheme(Owner, ABC):
         fixed: Whether it is, moreover, no unknown.
         is_symmetric: Whether ``product`` is.
         traits: What ``response`` depends on, at the dofs of degree one, for ``create_multilevel``.
-        parts: If ``product`` annihilates constants, the number of each dof's part of the domain.
+        parts: If ``product`` may annihilate constants, the number of each dof's part of the domain.
             Each part has a constant of its own.
         weight: The factor between the unknowns and the solution, or None.
     """
@@ -60,7 +63,7 @@ class Scheme(Owner, ABC):
 
     @abstractmethod
     def product(self, unknowns: np.ndarray) -> np.ndarray:
-        """((-Δ)^s u, v) for each test function, where u is zero outside the domain."""
+        """The term for each test function, where u is zero outside the domain."""
 
     def product_transposed(self, values: np.ndarray) -> np.ndarray:
         """The transpose of ``product``."""
@@ -89,13 +92,21 @@ class Scheme(Owner, ABC):
         """The surrogate, without the fixed rows and columns. It belongs to the scheme."""
         return self._own(Constraints(self.fixed).restrict(self.create_surrogate("box")))
 
-    @abstractmethod
-    def create_multilevel(self) -> Preconditioner:
-        """A preconditioner whose iterations hardly grow with the mesh."""
+    @property
+    def is_smoothing(self) -> bool:
+        """Whether it damps short waves. It then governs no unknown, and cannot be inverted."""
+        return self.s == 0
 
-    @abstractmethod
+    def create_multilevel(self) -> Preconditioner:
+        """Unless it is smoothing, a preconditioner whose iterations hardly grow with the mesh."""
+        raise NotImplementedError
+
     def create_source(self, f: Source, beside_form: bool) -> Load | None:
         """(f, v), or None if that is an ordinary form. Beside a form, f is integrated like it."""
+        if is_scalar(f):
+            unit = integrate_basis(self.dofs)
+            return lambda: scalar_value(self.comm, "f", f) * unit
+        return partial(integrate_source, self.dofs, f, self._plain_rule) if is_callback(f) else None
 
     def create_spectral(self, form: ufl.Form) -> Assembler | None:
         """A form without derivatives for eigenvalue problems, or None if it is an ordinary one."""
@@ -114,3 +125,6 @@ class Scheme(Owner, ABC):
             if strictly:
                 raise ValueError(message)
             warn(message)
+
+    def _plain_rule(self, degrees: np.ndarray) -> Iterator[tuple[Batch, float]]:
+        return ((batch, 1.0) for batch in create_batches(self.cells, degrees))

@@ -15,7 +15,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_gofd.lattice.convolution import Convolution
 from dolfinx_gofd.lattice.grid import (
     from_indices,
     padded_grid,
@@ -24,6 +23,7 @@ from dolfinx_gofd.lattice.grid import (
     split_evenly,
 )
 from dolfinx_gofd.lattice.tail import LAST_EXPONENT, TailRule
+from dolfinx_gofd.lattice.toeplitz import Toeplitz
 from dolfinx_gofd.schemes.budget import grid_bytes
 from dolfinx_gofd.support.machine import memory_per_rank
 from dolfinx_gofd.support.parallel import errors_shared, plan_exchange, warn
@@ -97,7 +97,7 @@ class Zones(ABC):
                 f"{count:.3g} points and {needed / 1e9:.3g} GB a rank, more than is available. "
                 "Set a smaller exterior_reach."
             )
-        self._convolution = Convolution(
+        self._convolution = Toeplitz(
             scheme.symbol, grid.shape, comm, scheme.distributed, scheme.threads
         )
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.geometry.components import Components
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
+from dolfinx_gofd.operator import Operator, scheme_of
 from dolfinx_gofd.schemes.following import refresh
 from dolfinx_gofd.schemes.layer import Layer, State, Weights, layer_of
 from dolfinx_gofd.schemes.scheme import Scheme
@@ -43,9 +43,7 @@ class Solution(fem.Function):
         name: Its name.
     """
 
-    def __init__(
-        self, V: fem.FunctionSpace, *operators: FractionalLaplacian, name: str | None = None
-    ) -> None:
+    def __init__(self, V: fem.FunctionSpace, *operators: Operator, name: str | None = None) -> None:
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}.")
         if len(V.component()):
@@ -231,7 +229,7 @@ def _checked(entry: Any, u: Solution) -> Any:
     return without_views(entry)
 
 
-def _find_weights(components: Components, operators: Sequence[FractionalLaplacian]) -> Weights:
+def _find_weights(components: Components, operators: Sequence[Operator]) -> Weights:
     schemes = list(map(scheme_of, operators))
     if any(op.V.mesh.ufl_domain() is not components.W.mesh.ufl_domain() for op in operators):
         raise ValueError("An operator of this Solution is made on another mesh than V.")

@@ -14,7 +14,7 @@ from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.functional import Functional
 from dolfinx_gofd.equations.parsing import ParsedForm
 from dolfinx_gofd.equations.variable import Variable, create_variable
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, with_order
+from dolfinx_gofd.operator import Operator, scheme_of, with_order
 from dolfinx_gofd.schemes.layer import layer_of
 from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.solvers.methods import Method
@@ -22,7 +22,7 @@ from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
 from dolfinx_gofd.support.ownership import Scratch
 from dolfinx_gofd.support.values import require_finite
 
-type Control = fem.Constant | fem.Function | FractionalLaplacian
+type Control = fem.Constant | fem.Function | Operator
 
 
 class Adjoint:
@@ -60,7 +60,7 @@ class Adjoint:
 
     def differentiate(self, control: Control) -> float | np.ndarray | fem.Function:
         """The derivative by one control."""
-        if isinstance(control, FractionalLaplacian):
+        if isinstance(control, Operator):
             return self._by_order(control)
         if any(control is u for u in self._method.functions):
             raise ValueError("The solution cannot be a control. Use a Function of its own.")
@@ -108,9 +108,12 @@ class Adjoint:
         """The derivatives of J - F(u; λ) by the nodal values of u, with its factor held."""
         return self._by_values - self._by_state(self._tested)[0]
 
-    def _by_order(self, op: FractionalLaplacian) -> float:
-        if not scheme_of(op).is_symmetric:
-            raise ValueError("An operator of variable order cannot be a control.")
+    def _by_order(self, op: Operator) -> float:
+        if not scheme_of(op).is_symmetric or scheme_of(op).is_smoothing:
+            raise ValueError(
+                "An operator as a control stands for its order, so it can neither be one of "
+                "variable order nor a Convolution."
+            )
         s = scheme_of(op).s
         step = min(10 * float(np.finfo(scalar_type(op.V.mesh)).eps) ** (1 / 3), s / 2, (1 - s) / 2)
         try:
@@ -119,7 +122,7 @@ class Adjoint:
             self._restore()
         return (above - below) / (2 * step)
 
-    def _lagrangian(self, op: FractionalLaplacian, s: float) -> float:
+    def _lagrangian(self, op: Operator, s: float) -> float:
         """J - F(u; λ) with another order, and the free unknowns of the solution."""
         old, x = self._equation, self._x
         with (

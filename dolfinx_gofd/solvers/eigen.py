@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd.equations.destination import Destination
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of
+from dolfinx_gofd.operator import Operator, scheme_of
 from dolfinx_gofd.solvers.pencil import Pencil
 from dolfinx_gofd.solvers.search import Search
 from dolfinx_gofd.support.arguments import require_count, require_real, require_same
@@ -48,7 +48,7 @@ class EigenProblem(Owner):
 
     def __init__(
         self,
-        op: FractionalLaplacian,
+        op: Operator,
         k: int = 6,
         *,
         a: ufl.Form | None = None,

@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_gofd.equations.arguments import parse_on
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.forms import create_form
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
+from dolfinx_gofd.operator import Operator, scheme_of, space_of
 from dolfinx_gofd.schemes.exterior import ExteriorData, ExteriorValue
 from dolfinx_gofd.schemes.scheme import Source
 from dolfinx_gofd.solvers.front_end import FrontEnd
@@ -55,7 +55,7 @@ class LinearProblem(FrontEnd):
 
     def __init__(
         self,
-        op: FractionalLaplacian,
+        op: Operator,
         f: Source = 0.0,
         *,
         a: ufl.Form | None = None,

@@ -11,7 +11,7 @@ from dolfinx_gofd.equations.destination import standing_for
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.parsing import ParsedForm
 from dolfinx_gofd.forms import create_form
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
+from dolfinx_gofd.operator import Operator, scheme_of, space_of
 from dolfinx_gofd.schemes.exterior import ExteriorData, ExteriorValue
 from dolfinx_gofd.solvers.front_end import FrontEnd
 from dolfinx_gofd.solvers.newton import Newton
@@ -44,7 +44,7 @@ class NonlinearProblem(FrontEnd):
 
     def __init__(
         self,
-        op: FractionalLaplacian,
+        op: Operator,
         F: ufl.Form,
         u: fem.Function,
         *,

@@ -46,8 +46,9 @@ class NullSpace:
             right, left = (self._sums(x | ~matrix.constraints.free)[rows] == 0 for x in images)
             if len(schemes) == 1 and space.anywhere(right != left):
                 raise ValueError(
-                    "The regional operator leaves this system singular, and it is not symmetric. "
-                    "Add a reaction term or a time step, or hold some cells by bcs."
+                    "An operator without flux through the boundary leaves this system singular, "
+                    "and it is not symmetric. Add a reaction term or a time step, or hold some "
+                    "cells by bcs."
                 )
             load = scheme.create_source(1.0, beside_form=False)
             assert load is not None
@@ -67,10 +68,10 @@ class NullSpace:
             excess = (totals * (totals > _MEAN_TOLERANCE * sizes)).max(initial=0)
             if total := max(self._comm.allgather(excess)):
                 raise ValueError(
-                    "The regional operator conserves mass in each part of the domain that its "
-                    f"jumps connect, so a steady source must have zero mean there, but its "
-                    f"integral has the size {total:.3g}. Subtract its mean, add a reaction term, "
-                    "or hold some cells by bcs."
+                    "An operator without flux through the boundary conserves mass in each part of "
+                    "the domain that it connects, so a steady source must have zero mean there, "
+                    f"but its integral has the size {total:.3g}. Subtract its mean, add a reaction "
+                    "term, or hold some cells by bcs."
                 )
 
     def balance(self, b: np.ndarray) -> np.ndarray:

@@ -13,7 +13,9 @@ from dolfinx_gofd.equations.arguments import parse_on
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.jacobian import Properties
 from dolfinx_gofd.equations.parsing import ParsedForm, parse
-from dolfinx_gofd.operator import FractionalLaplacian, scheme_of, space_of
+from dolfinx_gofd.forms import create_form
+from dolfinx_gofd.operator import Operator, scheme_of, space_of
+from dolfinx_gofd.schemes.exterior import ExteriorData
 from dolfinx_gofd.schemes.scheme import Assembler
 from dolfinx_gofd.solution.quadrature import substitute
 from dolfinx_gofd.solvers.system import System
@@ -42,7 +44,7 @@ class Pencil(Owner):
 
     def __init__(
         self,
-        op: FractionalLaplacian,
+        op: Operator,
         a: ufl.Form | None,
         m: ufl.Form | None,
         preconditioner: str,
@@ -55,11 +57,15 @@ class Pencil(Owner):
         mass = parse_on("m", ufl.inner(u, v) * ufl.dx if m is None else m, [V], 2)
         if mass.terms or mass.local is None:
             raise ValueError("m must be a positive definite UFL form, without fractional terms.")
-        F = ParsedForm(parse("op", op(u, v)).terms + extra.terms).substitute({u: w})
+        F = ParsedForm(
+            parse("op", create_form(op, u, v, ExteriorData())).terms + extra.terms
+        ).substitute({u: w})
         self._equation = equation = self._own(
             Equation(F, [w], has_forms=True, further=(mass, extra))
         )
         self.space, self.unknown = equation.space, equation.unknown
+        if self._scheme.is_smoothing:
+            self._scheme = self.unknown.bases.leading[0] or self._scheme
         self._forms = mass.local, extra.local
         self._layers: dict | None = None
         self._system = self._own(System(equation, preconditioner, options))
@@ -110,11 +116,12 @@ class Pencil(Owner):
                     "vary. Remove the other terms."
                 )
             self._scale, self._unit = masses**-0.5, self._estimate_unit(masses)
-            least = (diagonal_of(potential).real[free] / masses).min(initial=np.inf)
-            # A relative tolerance cannot be met at the eigenvalue zero of the constants.
-            self._shift = self._unit * (self._scheme.parts is not None) - comm.allreduce(
-                least, MPI.MIN
-            )
+            ratios = diagonal_of(potential).real[free] / masses
+            self._least_potential = comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
+            # A relative tolerance cannot be met at the eigenvalue zero of the constants. A
+            # smoothing operator may be negative, and as large as a few of its units.
+            lift = 4 if self._scheme.is_smoothing else self._scheme.parts is not None
+            self._shift = lift * self._unit - self._least_potential
             linalg.add_matrix(local, self._shift, M)
             self._shifted = self._own(local.copy(), replacing=self._shifted)
             self.B = self._own(M.createSubMatrix(self._rows, self._rows), replacing=self.B)
@@ -128,6 +135,16 @@ class Pencil(Owner):
         with self._system.krylov.options.active(), explained():
             self._system.krylov.ksp.setUp()
             self._system.krylov.ksp.setUpOnBlocks()
+
+    def require_isolated(self, lowest: np.ndarray) -> None:
+        """Raise if eigenvalues belong to the short waves that only the potential acts on."""
+        a, limit = self._forms[1], self._least_potential
+        count = np.sum(lowest < limit - 1e-6 * self._unit)
+        if self._scheme.is_smoothing and (a is None or is_zero_order(a)) and count < len(lowest):
+            raise ValueError(
+                f"Only {count} eigenvalues lie below {limit:.6g}, where those of a Convolution "
+                "cluster. For its largest ones, change the kernel's sign, or give a target."
+            )
 
     def to_scaled(self, value: float) -> float:
         """The eigenvalue of this pencil for one of the user's."""

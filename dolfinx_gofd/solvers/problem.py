@@ -11,8 +11,9 @@ from dolfinx_gofd.equations.conditions import sort_by_block
 from dolfinx_gofd.equations.destination import standing_for
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.parsing import parse
+from dolfinx_gofd.fractional import FractionalLaplacian
 from dolfinx_gofd.geometry.product import create_arguments
-from dolfinx_gofd.operator import FractionalLaplacian
+from dolfinx_gofd.operator import Operator
 from dolfinx_gofd.schemes.following import refresh
 from dolfinx_gofd.schemes.layer import layer_of
 from dolfinx_gofd.solution.solution import Solution
@@ -137,12 +138,13 @@ class Problem(FrontEnd):
             raise ValueError("J must be a number: a form without trial and test functions.")
         wanted = controls if isinstance(controls, list | tuple) else [controls]
         for control in wanted:
-            if not isinstance(control, fem.Constant | fem.Function | FractionalLaplacian):
+            if not isinstance(control, fem.Constant | fem.Function | Operator):
                 raise TypeError(
-                    "A control must be a Constant, a Function or a FractionalLaplacian, not "
+                    "A control must be a Constant, a Function or an operator, not "
                     f"{type(control).__name__}."
                 )
-        orders = [term.op.s for term in (*self._method.equation.F.terms, *functional.terms)]
+        terms = *self._method.equation.F.terms, *functional.terms
+        orders = [term.op.s for term in terms if isinstance(term.op, FractionalLaplacian)]
         if any(x is control for x in find_data(*orders) for control in wanted):
             raise ValueError(
                 "A control is part of a variable order, by which there is no derivative. Only an "

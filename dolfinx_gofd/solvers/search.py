@@ -55,7 +55,9 @@ class Search(Owner):
             )
         scaled = np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
         values, chosen = pencil.from_scaled(scaled), np.arange(self._count)
-        if self._target is not None:
+        if self._target is None:
+            pencil.require_isolated(values[chosen])
+        else:
             chosen = np.argsort(abs(values - self._target), kind="stable")[: self._count]
         chosen = chosen[np.argsort(values[chosen], kind="stable")]
         return values[chosen], np.array(

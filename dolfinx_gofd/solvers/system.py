@@ -39,7 +39,7 @@ class System(Owner):
     ) -> None:
         super().__init__()
         collect_garbage(equation.comm)
-        self._free, self._schemes = equation.constraints.free, equation.unknown.bases.schemes
+        self._free, self._schemes = equation.constraints.free, equation.unknown.bases.leading
         self.matrix = Constrained(Jacobian(equation.space, (), None), equation.constraints)
         self.A = self._own(self.matrix.create_matrix())
         self.preconditioning = self._own(Preconditioning(equation, self.matrix, preconditioner))
@@ -81,6 +81,8 @@ class System(Owner):
                 "or the form does not depend on the solution."
             )
         if is_new := bool(properties) or jacobian is not matrix.jacobian:
+            if not properties:
+                jacobian.require_invertible(self._free)
             self._properties = properties or jacobian.classify(self._free)
         if is_new or jacobian.space.anywhere(free != matrix.constraints.free):
             matrix.jacobian, matrix.constraints = jacobian, Constraints(~free)

@@ -81,6 +81,8 @@ class Compiler:
 
     def tabulator(self, field: Field, msh: mesh.Mesh, points: np.ndarray) -> Callable:
         """A function that evaluates a field at reference points of given cells."""
+        if not ufl.domain.extract_domains(field):  # DOLFINx cannot evaluate mere numbers.
+            field = fem.Constant(msh, np.ones((), scalar_type(msh))) * field
         expression = fem.Expression(
             field, points, msh.comm, dtype=scalar_type(msh), **self._copies()
         )

@@ -43,6 +43,11 @@ def require_lagrange(V: fem.FunctionSpace) -> None:
         raise ValueError(f"V must be a continuous Lagrange space, not {element}. {remedy}")
 
 
+def scalar_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """The space itself, or a new one with the element of its components. Collective."""
+    return fem.functionspace(V.mesh, V.ufl_element().sub_elements[0]) if V.value_shape else V
+
+
 def is_p1(element: ufl.AbstractFiniteElement) -> bool:
     """Whether an element, or each of its components, is continuous and linear on a simplex."""
     return _is_lagrange(element) and element.degree == 1 and element.cell.is_simplex

@@ -6,19 +6,18 @@ grid point, and from what the mesh leaves of the spline's own moments.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.lattice.grid import Grid, from_indices
-from dolfinx_gofd.schemes.split.extension import Extension, read_outside
+from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.geometry.distance import BoundaryTree
+from dolfinx_gofd.lattice.grid import Grid, from_indices, slab_planes
+from dolfinx_gofd.schemes.split.extension import read_outside
 from dolfinx_gofd.support.values import sample
-
-if TYPE_CHECKING:
-    from dolfinx_gofd.schemes.split.scheme import SplitScheme
 
 # A second difference of this share of the data's range marks a jump. There a point's value gives
 # way to the mean over its grid cell, from this many samples along each axis, by dimension.
@@ -58,14 +57,22 @@ class Box(NamedTuple):
         return means
 
 
+def own_slab(grid: Grid, comm: MPI.Comm, order: int) -> Box:
+    """This rank's slab of a grid."""
+    planes = slab_planes(grid.shape, comm)
+    first = np.array([planes.start] + [0] * len(grid.shape[1:]))
+    return Box(grid, first, (len(planes), *grid.shape[1:]), order)
+
+
 class OuterMeans:
     """The part of the means on a box that lies outside the domain. Nothing is collective.
 
     Args:
-        scheme: The operator.
+        cells: The mesh.
+        tree: Its boundary.
         box: The box.
         moments: The spread of 1, and of each coordinate from the grid's origin.
-        extension: The data's continuation.
+        spacings_at: Gives the finest grid's spacing at boundary points.
         reach: For a tile, the number of spacings from the boundary within which the data matter.
 
     Attributes:
@@ -77,20 +84,21 @@ class OuterMeans:
 
     def __init__(
         self,
-        scheme: "SplitScheme",
+        cells: Cells,
+        tree: BoundaryTree,
         box: Box,
         moments: Sequence[np.ndarray],
-        extension: Extension,
+        spacings_at: Callable[[np.ndarray], np.ndarray],
         reach: int = 0,
     ) -> None:
-        self._cells, self.box, spacing = scheme.cells, box, box.grid.spacing
+        self._cells, self.box, spacing = cells, box, box.grid.spacing
         dim, covered, shape = len(box.shape), moments[0].ravel(), tuple(n + 2 for n in box.shape)
         indices, radius = (
             np.indices(shape).reshape(dim, -1).T + box.first - 1,
             box.order / 2 * dim**0.5,
         )
         x = self._cells.in_plane(box.grid.origin) + spacing * indices
-        closest = scheme.tree.find(x, (reach + radius + 1.5) * spacing)
+        closest = tree.find(x, (reach + radius + 1.5) * spacing)
         found, outside = closest.found.reshape(shape), closest.outside.reshape(shape)
         if not reach:
             outside = _find_outside(found, outside, covered)
@@ -101,7 +109,7 @@ class OuterMeans:
         self._shallow, self._depths = self._shallow[is_near], self._depths[is_near]
         self._feet = x[self._shallow] - closest.gaps[self._shallow]
         self._normals = closest.normals[self._shallow]
-        self._spacings = extension.spacings_at(self._feet)
+        self._spacings = spacings_at(self._feet)
 
         distances = np.where(closest.found, np.linalg.norm(closest.gaps, axis=1), np.inf)
         is_clear = middle(distances.reshape(shape) > radius * spacing)

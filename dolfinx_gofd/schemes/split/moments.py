@@ -41,7 +41,7 @@ class Projection(Owner):
         P = self._own(constraints.restrict(self._own(M).copy(), identity=True))
         self._ksp.setOperators(self._A, P)
         self._ksp.getPC().setType("sor")
-        self._ksp.setTolerances(rtol=1e-11, atol=0)
+        self._ksp.setTolerances(rtol=1e-14, atol=0)
 
     def solve(self, moments: np.ndarray) -> np.ndarray:
         """The function's owned values."""

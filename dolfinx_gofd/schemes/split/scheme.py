@@ -10,9 +10,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.boundary import count_divisions, gather_boundary
+from dolfinx_gofd.geometry.boundary import gather_boundary
 from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.distance import BoundaryTree
+from dolfinx_gofd.geometry.distance import create_tree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum
 from dolfinx_gofd.geometry.overlap import require_unfolded
@@ -86,10 +86,7 @@ class SplitScheme(OverlayScheme):
 
         weighted = weighted and not kernel.regional
         with timer("depth"):
-            fine, divisions = choose_dofs(dofs, weighted), count_divisions(cells)
-            self.tree = BoundaryTree(
-                gather_boundary(cells, divisions) if divisions > 1 else boundary
-            )
+            fine, self.tree = choose_dofs(dofs, weighted), create_tree(cells, boundary)
             layers = LAYER_DEPTH * length / RATIO**self.cell_levels
             depths = compute_depths(fine, self.tree, layers + 2 * cells.diameters * cells.dim**0.5)
             # The layer's deeper half is nearly plain diffusion, whatever δ is. A solution of degree

@@ -56,8 +56,7 @@ class Resolution:
         self, dofs: Dofs, boundary: Boundary, kernel: Kernel, spacing: str | float
     ) -> None:
         self._dofs, self._is_automatic, cells = dofs, spacing == "auto", dofs.cells
-        self._per_cell = _PER_CELL[cells.dim][min(dofs.degree, 3) - 1]
-        budget = max(_POINTS_PER_DOF * dofs.V.dofmap.index_map.size_global, _AFFORDABLE_POINTS)
+        self._per_cell, budget = _spacings_per_cell(dofs), _most_points(dofs)
         length = choose_spacing(cells, spacing, partial(self._choose, boundary, kernel, budget))
         _require_resolved(kernel, length, cells.stretch)
         self.base = self._finest_whole = length
@@ -76,16 +75,7 @@ class Resolution:
 
     def create_grid(self, distributed: bool) -> Grid:
         """The base grid, if it fits the machine. Warns of what stays unresolved."""
-        cells, order = self._dofs.cells, spline_order(self._dofs.degree)
-        _, supports = measure_supports(self._dofs, slice(None))
-
-        def transfer_bytes(length: float) -> float:
-            length = self._finest_whole if length == self.base else length
-            return cells.comm.allreduce(spreading_bytes(supports, order, length), MPI.MAX)
-
-        lower, upper = cells.bounds(np.concatenate(cells.extents, axis=1).T)
-        margin = (order / 2 + 0.1) * self.base
-        budget = Budget(cells, (lower - margin, upper + margin), distributed, transfer_bytes)
+        budget = create_budget(self._dofs, self.base, distributed, self._finest_whole)
         grid = budget.create_grid(self.base)
         self._warn_of_unresolved(budget.fits)
         return grid
@@ -141,6 +131,37 @@ class Resolution:
         while share < 1 and RATIO * self.base < kernel.horizon / _PER_HORIZON[cells.dim]:
             self.levels.insert(0, cover_domain(self._dofs, self.base))
             self.base, share = RATIO * self.base, share * RATIO**cells.dim
+
+
+def follow_cells(dofs: Dofs) -> float:
+    """The spacing of a single grid for the cells alone, within the budget of points. Collective."""
+    cells = dofs.cells
+    size = quantile(cells.comm, cells.diameters, _SMALL_SHARE, cells.least_height / 2)
+    return max(size / _spacings_per_cell(dofs), spacing_for_points(cells, _most_points(dofs)))
+
+
+def create_budget(
+    dofs: Dofs, spacing: float, distributed: bool, finest: float = math.inf
+) -> Budget:
+    """What fits the machine, if grids down to ``finest`` cover the domain too. Collective."""
+    cells, order = dofs.cells, spline_order(dofs.degree)
+    _, supports = measure_supports(dofs, slice(None))
+
+    def transfer_bytes(length: float) -> float:
+        length = min(length, finest) if length == spacing else length
+        return cells.comm.allreduce(spreading_bytes(supports, order, length), MPI.MAX)
+
+    lower, upper = cells.bounds(np.concatenate(cells.extents, axis=1).T)
+    margin = (order / 2 + 0.1) * spacing
+    return Budget(cells, (lower - margin, upper + margin), distributed, transfer_bytes)
+
+
+def _spacings_per_cell(dofs: Dofs) -> float:
+    return _PER_CELL[dofs.cells.dim][min(dofs.degree, 3) - 1]
+
+
+def _most_points(dofs: Dofs) -> float:
+    return max(_POINTS_PER_DOF * dofs.V.dofmap.index_map.size_global, _AFFORDABLE_POINTS)
 
 
 def _require_resolved(kernel: Kernel, spacing: float, stretch: float) -> None:

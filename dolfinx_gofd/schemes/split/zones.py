@@ -1,17 +1,17 @@
 """Exterior data for the split scheme, on the base grid and on the local ones."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.lattice.grid import Grid, from_indices, slab_planes
+from dolfinx_gofd.lattice.grid import Grid, from_indices
 from dolfinx_gofd.schemes.split.coarsening import Coarsening
 from dolfinx_gofd.schemes.split.extension import Extension
-from dolfinx_gofd.schemes.split.means import Box, OuterMeans, find_jump, middle
+from dolfinx_gofd.schemes.split.means import OuterMeans, find_jump, middle, own_slab
 from dolfinx_gofd.schemes.split.spreading import spline_order
 from dolfinx_gofd.schemes.zones import Lift, Zones, sampling
 from dolfinx_gofd.support.linalg import by_parts
@@ -32,8 +32,11 @@ class SplitZones(Zones):
         monomials = [np.ones(len(dofs.numbers)), *offsets]
         moments = [self._spreading.to_grid(x[: dofs.owned]) for x in monomials]
         super().__init__(scheme, margin, moments[0] > 0.5)
-        slab = _slab(grid, self._comm, spline_order(dofs.degree))
-        self._means = [OuterMeans(scheme, slab, moments, self._extension)]
+        slab = own_slab(grid, self._comm, spline_order(dofs.degree))
+        create_means = partial(
+            OuterMeans, scheme.cells, scheme.tree, spacings_at=self._extension.spacings_at
+        )
+        self._means = [create_means(slab, moments)]
 
         bands = scheme.ladder.bands
         self._tiles = tiles = self._local.create_tiles(bands, whole_halos=True)
@@ -44,7 +47,7 @@ class SplitZones(Zones):
             box = slab._replace(
                 grid=own, first=tile.source[0, -len(tile.shape) :], shape=tile.shape
             )
-            self._means.append(OuterMeans(scheme, box, moments, self._extension, bands[0].reach))
+            self._means.append(create_means(box, moments, reach=bands[0].reach))
         depths = [0, *(tile.grid + 1 for tile in tiles.own)]
         self._coarsening = Coarsening(self._comm, self._means, depths)
 
@@ -58,7 +61,7 @@ class SplitZones(Zones):
         return [*self._extension.sample(g), outer]
 
     def _sample_ring(self, g: Callable) -> np.ndarray:
-        slab = _slab(self._grid, self._comm, spline_order(self._scheme.dofs.degree))
+        slab = own_slab(self._grid, self._comm, spline_order(self._scheme.dofs.degree))
         shape, first = tuple(n + 2 for n in slab.shape), slab.first - 1
         wanted, values = np.ones(shape, bool), np.zeros(shape, PETSc.ScalarType)
         # The rim of the operator's own grid lies outside the domain.
@@ -91,9 +94,3 @@ class SplitZones(Zones):
         on_base = scheme.convolve(on_base) + distant
         on_runs = by_parts(lambda x: self._tiles.convolve(x, self._spectra), on_tiles)
         return scheme.lift(inner + base, scheme.act_on_smooth(inner, on_base, on_runs))
-
-
-def _slab(grid: Grid, comm: MPI.Comm, order: int) -> Box:
-    planes = slab_planes(grid.shape, comm)
-    first = np.array([planes.start] + [0] * len(grid.shape[1:]))
-    return Box(grid, first, (len(planes), *grid.shape[1:]), order)

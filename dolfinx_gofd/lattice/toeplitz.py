@@ -34,7 +34,7 @@ _MESSAGE_BYTES = 2**16
 _POINTS_PER_THREAD = 2**16
 
 
-class Convolution:
+class Toeplitz:
     """Applies the matrix to vectors that are divided among ranks as ``slab_offsets`` says.
 
     Args:

@@ -1,0 +1,1 @@
+"""The power of the finite element Laplacian, by rational approximation."""
