@@ -3,8 +3,8 @@
     u_t + u = J * f(u),    f(u) = 1 / (1 + exp(-β (u - θ))),
 
 where J is a difference of two Gaussians, and the firing rate f(u) is zero outside the disc. Each
-backward Euler step takes Newton's method. For a steep f, a round bump is steady if J * f(u) = θ on
-its rim.
+step takes the rate from the last one, so it costs one convolution. For a steep f, a round bump is
+steady if J * f(u) = θ on its rim.
 
 To run it in another folder, copy report.py and shapes.py along.
 """
@@ -19,7 +19,7 @@ from shapes import ball
 
 import dolfinx_gofd as gofd
 
-SIGMA, THRESHOLD, GAIN = 0.15, 0.5, 30
+SIGMA, THRESHOLD, GAIN = 0.15, 0.42, 30
 
 
 def kernel(r: np.ndarray) -> np.ndarray:
@@ -28,7 +28,7 @@ def kernel(r: np.ndarray) -> np.ndarray:
     return (2.5 * np.exp(-squares) - np.exp(-squares / 4) / 2) / (np.pi * SIGMA**2)
 
 
-def main(h: float = 0.03, steps: int = 60, dt: float = 0.5) -> list[float]:
+def main(h: float = 0.03, steps: int = 100, dt: float = 0.5) -> list[float]:
     """Return the radius of the disc that has the active area, at each step."""
     V, axes = fem.functionspace(ball(2, h, order=2), ("Lagrange", 2)), panels(1, 3)
     K = gofd.Convolution(V, kernel)
@@ -36,7 +36,7 @@ def main(h: float = 0.03, steps: int = 60, dt: float = 0.5) -> list[float]:
     u.interpolate(lambda x: np.exp(-((x[0] / 0.16) ** 2) - (x[1] / 0.12) ** 2))
     gofd.plot(u, ax=axes[0], title="t = 0")
 
-    rate = (1 + ufl.tanh(GAIN * (u - THRESHOLD) / 2)) / 2
+    rate = (1 + ufl.tanh(GAIN * (previous - THRESHOLD) / 2)) / 2
     problem = gofd.Problem(ufl.inner((u - previous) / dt + u, v) * ufl.dx - K(rate, v), u)
     radii = []
     for _ in range(steps):

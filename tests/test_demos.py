@@ -101,9 +101,9 @@ def test_neural_field(demo):
         shares = (1 - special.i0e(2 * radius**2 / 0.15**2 / np.array([1, 4]))) / 2
         return shares @ [2.5, -2]
 
-    radii = demo("neural_field", h=0.04, steps=25)
-    steady = optimize.brentq(lambda radius: input_on_rim(radius) - 0.5, 0.14, 0.5)
-    assert radii[-1] == pytest.approx(steady, rel=0.03)
+    radii = demo("neural_field", h=0.04)
+    steady = optimize.brentq(lambda radius: input_on_rim(radius) - 0.42, 0.14, 0.5)
+    assert radii[-1] == pytest.approx(steady, rel=0.02)
 
 
 def test_heat(demo):
