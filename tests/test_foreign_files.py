@@ -27,7 +27,7 @@ FORMATS = {
     "avs": (writers.avs, FLAT + SOLID, "cells facets"),
     "f3grid": (writers.flac3d, SOLID, ""),
     "obj": (writers.obj, FLAT, "cells"),
-    "off": (writers.off, FLAT[:1], ""),
+    "off": (writers.off, FLAT, ""),
     "ply": (writers.ply, FLAT, "cells"),
     "stl": (writers.stl, FLAT[:1], ""),
     "g": (None, FLAT + SOLID, "cells facets names"),
@@ -75,7 +75,7 @@ def test_untidy_files_keep_their_volume_and_tags(shared_path, suffix, seed):
         WORLD.bcast(WORLD.rank or writers.write_exodus(path, *writers.exodus_parts(m, rng)))
     data = check(path, m, kept)
     if suffix == "f3grid":
-        groups = {name.split(":")[1]: group.tag for name, group in data.physical_groups.items()}
+        groups = {name: group.tag for name, group in data.physical_groups.items()}
         assert measure(data, groups["s2"]) == pytest.approx(m.measures[1])
         assert measure(data, groups["s3"], facets=True) == pytest.approx(m.measures[2])
 
@@ -155,6 +155,32 @@ def test_abaqus_sets_of_sets_and_nodes_from_another_file(tmp_path):
     data = gofd.read_mesh(write(tmp_path / "m.inp", text), WORLD)
     assert data.physical_groups == {"Both": (2, 1), "RIGHT": (2, 2)}
     assert (measure(data, 1), measure(data, 2)) == pytest.approx((1, 3))
+
+
+@pytest.mark.serial
+def test_abaqus_sets_of_the_user_come_before_those_of_a_surface(tmp_path):
+    sets = '*Elset, elset="Steel, all"\n1, 2, 4\n*Elset, elset=_Surf-1_S1, internal\n1\n'
+    more = f"*Node\n5, 3., 0.\n*Element, type=CPS4\n4, 2, 5, 3, 3\n{sets}*End Part"
+    text = PART.replace(", elset=lower", "").replace("*End Part", more)
+    data = gofd.read_mesh(write(tmp_path / "m.inp", text), WORLD)
+    assert data.physical_groups == {"Steel, all": (2, 1)} and measure(data, 1) == pytest.approx(2.5)
+
+
+@pytest.mark.serial
+def test_su2_markers_keep_apart_by_their_names(tmp_path):
+    text = "NDIME=2\nNELEM=1\n9 0 1 2 3\nNPOIN=4\n0 0\n2 0\n2 1\n0 1\nNMARK=3\n"
+    for name, edge in (("wall", "0 1"), ("1", "1 2"), ("wall", "3 0")):
+        text += f"MARKER_TAG={name}\nMARKER_ELEMS=1\n3 {edge}\n"
+    data = gofd.read_mesh(write(tmp_path / "m.su2", text), WORLD)
+    assert data.physical_groups == {"wall": (1, 2)}
+    assert [measure(data, tag, facets=True) for tag in (1, 2)] == pytest.approx([1, 3])
+
+
+@pytest.mark.serial
+def test_one_partition_of_gmshs_is_refused(tmp_path):
+    save_model(tmp_path / "m.msh", meshes.disc, 2, partitions=2, PartitionSplitMeshFiles=1)
+    with pytest.raises(ValueError, match="only some partitions"):
+        gofd.read_mesh(tmp_path / "m_1.msh", WORLD)
 
 
 def _quarter_ring(occ):
@@ -335,6 +361,7 @@ REFUSALS = [
     ("m.bdf", GRIDS + "=,*1,=,*1,*1,*1\n", "card ="),
     ("m.bdf", GRIDS + "CTRIA6,2,1,1,2,3,,1\n", "CTRIA6 2 lacks"),
     ("m.bdf", GRIDS + "CHEXA2,2,1\n", "type CHEXA2"),
+    ("m.dat", GRIDS + "CQAXI,2,1\n", "type CQAXI"),
     ("m.bdf", GRIDS + "GRID 4 0 1. 1.\n", "neither fixed nor free"),
     ("m.bdf", "BEGIN BULK\n" + GRIDS, "no ENDDATA"),
     ("m.bdf", GRIDS + "BEGIN SUPER=2\n", "BEGIN SUPER=2"),

@@ -284,16 +284,16 @@ def flac3d(m, rng):
 
 
 def obj(m, rng):
-    lines = [join("v", point) for point in m.points]
+    lines = [*(join("v", point) for point in m.points), "vn 0 0 1"]
     for tag in (1, 2):
         lines += ["g unused"] * (tag == 1) + [f"g s{tag}"]
-        lines += [join("f", [f"{i}//1" for i in 1 + row]) for row in m.cells[m.tags == tag]]
+        lines += [join("f", [f"{i}//1" for i in row - len(m.x)]) for row in m.cells[m.tags == tag]]
     return roughen(rng, lines, "#")
 
 
 def off(m, rng):
     lines = ["OFF", f"{len(m.x)}  {len(m.cells)} 0", *map(join, m.points)]
-    return roughen(rng, lines + [join(len(row), row) for row in m.cells], "#")
+    return roughen(rng, lines + [join(len(row), row, "255 0 0") for row in m.cells], "#")
 
 
 def ply(m, rng):

@@ -73,6 +73,19 @@ def complete(block: Block, x: np.ndarray) -> tuple[Block, np.ndarray]:
     return block._replace(nodes=nodes), np.vstack([x, added.reshape(-1, 3)[first].astype(x.dtype)])
 
 
+def separate_collapsed(block: Block) -> list[Block]:
+    """Straight quadrilaterals with an edge of no length, as the triangles that they stand for."""
+    if (block.kind, block.degree) != ("quadrilateral", 1):
+        return [block]
+    around = block.nodes[:, [0, 1, 3, 2]]
+    is_new = around != np.roll(around, 1, axis=1)
+    chosen = is_new.sum(axis=1) == 3
+    tags = [None if block.tags is None else block.tags[mask] for mask in (~chosen, chosen)]
+    triangles = Block("triangle", 1, around[chosen][is_new[chosen]].reshape(-1, 3), tags[1])
+    parts = block._replace(nodes=block.nodes[~chosen], tags=tags[0]), triangles
+    return [part for part in parts if len(part.nodes)]
+
+
 def split_quadrilaterals(block: Block, x: np.ndarray) -> Block:
     """Cut along the shorter diagonal, unless that lies outside a concave quadrilateral."""
     # Starting at the lowest vertex makes repeated copies of an element split alike.

@@ -6,7 +6,13 @@ import basix
 import numpy as np
 
 from dolfinx_gofd.geometry.cells import flatness_tolerance
-from dolfinx_gofd.io.blocks import Block, complete, create_block, split_quadrilaterals
+from dolfinx_gofd.io.blocks import (
+    Block,
+    complete,
+    create_block,
+    separate_collapsed,
+    split_quadrilaterals,
+)
 from dolfinx_gofd.io.readers.contents import Contents
 
 
@@ -23,6 +29,7 @@ def clean(file: Contents, keep_cells: bool) -> CleanMesh:
     if any(len(n) and not 0 <= n.min() <= n.max() < len(file.x) for _, n, _ in file.blocks):
         raise ValueError("some elements refer to nodes that it lacks. Export the mesh again.")
     blocks = [create_block(*block, file.numbering) for block in file.blocks if len(block[1])]
+    blocks = [part for block in blocks for part in separate_collapsed(block)]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
         raise ValueError("it holds no cells. Generate the mesh before saving it.")
@@ -52,6 +59,9 @@ def clean(file: Contents, keep_cells: bool) -> CleanMesh:
             tagged[entity_dim] = _one_tag_each(
                 renumber[entities[in_mesh]], tags[in_mesh], entity_dim, file.notes
             )
+    for name, (entity_dim, tag) in file.groups.items():
+        if entity_dim not in tagged or tag not in tagged[entity_dim][1]:
+            file.notes.append(f"No entity of the mesh keeps the tag of the group {name!r}")
     return CleanMesh(_drop_constant_axes(x, dim, file.notes), cells, tagged)
 
 
@@ -102,7 +112,7 @@ def _check(x: np.ndarray, block: Block) -> None:
     if not np.isfinite(x).all():
         raise ValueError("some coordinates are not finite. Generate the mesh again.")
     if count := (np.diff(np.sort(cells, axis=1)) == 0).any(axis=1).sum():
-        raise ValueError(f"{count} degenerate cell(s) repeat a vertex. Remove them, or remesh.")
+        raise ValueError(f"{count} degenerate cell(s) repeat a vertex. Mesh it again without them.")
     facets = np.concatenate([cells[:, f] for f in basix.topology(basix.CellType[block.kind])[-2]])
     if _distinct(facets)[1].max() > 2:
         raise ValueError(

@@ -27,8 +27,10 @@ XDMF = Format("XDMF", "xdmf")
 _DOLFIN, _TRIANGLE = Format("DOLFIN XML", "dolfin"), Format("Triangle or TetGen", "triangle")
 _ABAQUS, _EXODUS = Format("Abaqus", "abaqus"), Format("Exodus", "exodus")
 _MEDIT, _NETGEN = Format("Medit", "medit"), Format("Netgen", "netgen")
-_PACKAGES = {"by_gmsh": "gmsh"} | dict.fromkeys(
-    ("by_meshio", "kratos", "med", "medit", "nastran", "netgen", "su2", "vtk", "vtu"), "meshio"
+_NASTRAN, _AVS = Format("Nastran", "nastran"), Format("AVS UCD", "by_meshio", ("avsucd",))
+# What a reader needs, unless that is meshio.
+_PACKAGES = {"by_gmsh": "gmsh", "xdmf": "h5py", "exodus": "h5py"} | dict.fromkeys(
+    ("abaqus", "dolfin", "triangle"), "numpy"
 )
 # What a file starts with, or holds near its start.
 _SIGNS: dict[str, Format | str] = {
@@ -41,6 +43,8 @@ _SIGNS: dict[str, Format | str] = {
     r"(?im)^MeshVersionFormatted": _MEDIT,
     r"(?im)^\*KEYWORD\b": "it is an LS-DYNA deck. Export it for Abaqus or Nastran.",
     r"(?im)^\*(Heading|Node)\b": _ABAQUS,
+    r"(?im)^(BEGIN BULK$|GRID\*?[ \t,]+\d+\b)": _NASTRAN,
+    r"^(#.*\n+)*\d+([ \t]+\d+){4}\n": _AVS,
     r"^\(\d+ ": Format("Fluent", "by_meshio", ("ansys",)),
     r"^version https://git-lfs": "it is a Git LFS pointer, and not the mesh. Run git lfs pull.",
     r"(?m)^MFEM ": "it is an MFEM mesh. Save it as VTK from MFEM, with Mesh::PrintVTK.",
@@ -61,14 +65,15 @@ _BY_SUFFIX: dict[tuple[str, ...], Format] = {
     (".inp",): _ABAQUS,
     (".e", ".exo", ".ex2", ".g", ".gen"): _EXODUS,
     (".vol", ".vol.gz"): _NETGEN,
-    (".bdf", ".nas"): Format("Nastran", "nastran"),
+    (".bdf", ".nas"): _NASTRAN,
     (".med",): Format("MED", "med"),
     (".su2",): Format("SU2", "su2"),
     (".mdpa",): Format("Kratos", "kratos"),
     (".meshb",): Format("Medit", "by_meshio", ("medit",)),
-    (".avs",): Format("AVS UCD", "by_meshio", ("avsucd",)),
+    (".avs",): _AVS,
     (".f3grid",): Format("FLAC3D", "by_meshio", ("flac3d",)),
-    **{(f".{x}",): Format(x.upper(), "by_meshio", (x,)) for x in ("obj", "off", "ply", "stl")},
+    **{(f".{x}",): Format(x.upper(), "by_meshio", (x,)) for x in ("ply", "stl")},
+    **{(f".{x}",): Format(x.upper(), "surfaces", (x,)) for x in ("obj", "off")},
 }
 
 
@@ -96,7 +101,7 @@ def identify(path: Path) -> Format:
 def read_file(path: Path) -> Contents:
     """The contents of a mesh file, from a reader in a process of its own."""
     kind, notes = identify(path), list[str]()
-    if (package := _PACKAGES.get(kind.reader)) and importlib.util.find_spec(package) is None:
+    if importlib.util.find_spec(package := _PACKAGES.get(kind.reader, "meshio")) is None:
         raise ImportError(f"Reading {kind.name} files needs {package}: pip install {package}.")
     with tempfile.TemporaryDirectory() as directory:
         source, argument = path.absolute(), kind.argument
@@ -122,8 +127,8 @@ def read_file(path: Path) -> Contents:
             if kind is GMSH:
                 raise ValueError(f"gmsh cannot read it ({reason}). Export it again, as ASCII.")
             raise ValueError(
-                f"the {kind.name} reader cannot read it ({reason}). Copy it again, or export the "
-                "mesh as gmsh's MSH 4.1."
+                f"the {kind.name} reader cannot read it ({reason}). Unless the file is damaged, "
+                "export the mesh as gmsh's MSH 4.1."
             )
         result = pickle.loads(Path(directory, "result").read_bytes())
     if "refusal" in result:

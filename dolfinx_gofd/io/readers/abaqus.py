@@ -56,12 +56,26 @@ def read(path: Path) -> Contents:
             elements.append((instance.name.upper(), block._replace(nodes=nodes)))
         contents.x = np.vstack([contents.x, x])
 
-    for tag, (name, members) in enumerate(_read_sets(instances).items(), 1):
-        for owner, block in elements:
-            if len(chosen := block.nodes[np.isin(block.labels, members.get(owner, []))]):
-                contents.blocks.append((block.kind, chosen, np.full(len(chosen), tag)))
+    # Some sets only serve the program that wrote the file, and must not take from the user's.
+    sets, taken = _read_sets(instances), [np.zeros(len(x.labels), bool) for _, x in elements]
+    serving = _find_serving_sets([keyword for x in instances for keyword in x.keywords])
+    for tag, name in sorted(enumerate(sets, 1), key=lambda pair: pair[1].upper() in serving):
+        for (owner, block), is_taken in zip(elements, taken, strict=True):
+            chosen = np.isin(block.labels, sets[name].get(owner, []))
+            if (chosen := chosen & ~(is_taken & (name.upper() in serving))).any():
+                is_taken |= chosen
+                contents.blocks.append(
+                    (block.kind, block.nodes[chosen], np.full(chosen.sum(), tag))
+                )
                 contents.groups[name] = max((block.dim, tag), contents.groups.get(name, (0, 0)))
     return contents
+
+
+def _find_serving_sets(keywords: list[_Keyword]) -> set[str]:
+    """Those of Abaqus/CAE for its surfaces, and those of gmsh for its entities."""
+    patterns = {"ELSET": r"_.*_S(\d|POS|NEG)", "ELEMENT": r"(LINE|SURFACE|VOLUME)\d+"}
+    names = ((x.name, x.options.get("ELSET", "").upper()) for x in keywords if x.name in patterns)
+    return {name for keyword, name in names if re.fullmatch(patterns[keyword], name)}
 
 
 def _read_lines(path: Path, content: bytes) -> Iterator[str]:
@@ -79,7 +93,7 @@ def _read_lines(path: Path, content: bytes) -> Iterator[str]:
 def _read_keywords(path: Path) -> list[_Keyword]:
     keywords = [_Keyword("", {}, [])]
     for line in _read_lines(path, path.read_bytes()):
-        first, *rest = fields = [x.strip() for x in line.rstrip(", \t").split(",")]
+        first, *rest = fields = _split(line.rstrip(", \t"))
         if not line.startswith("*"):
             keywords[-1].rows.append(fields)
             continue
@@ -90,11 +104,18 @@ def _read_keywords(path: Path) -> list[_Keyword]:
         changes = {
             f"*{name}": name in _GENERATORS or (name == "SYSTEM" and bool(rows)),
             "*NODE with a SYSTEM": name == "NODE" and options.get("SYSTEM", "R").upper() != "R",
+            "*PARAMETER in the mesh": name == "NODE" and any("<" in x for row in rows for x in row),
             "*INSTANCE from another analysis": name == "INSTANCE" and "PART" not in options,
         }
         if found := [construct for construct, is_used in changes.items() if is_used]:
             raise RefusedError(f"it uses {found[0]}, which is not honoured. {_REMEDY}")
     return keywords
+
+
+def _split(line: str) -> list[str]:
+    """The fields of a line, whose names may hold commas between quotes."""
+    fields = re.split(r',(?=(?:[^"]*"[^"]*")*[^"]*$)', line) if '"' in line else line.split(",")
+    return [field.strip() for field in fields]
 
 
 def _as_key(word: str) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 import gmsh
 import numpy as np
 
-from .contents import Contents
+from .contents import Contents, RefusedError
 
 
 def read(path: Path, version: str) -> Contents:
@@ -19,6 +19,12 @@ def read(path: Path, version: str) -> Contents:
     gmsh.option.setNumber("Mesh.PartitionConvertMsh2", 0)
     gmsh.open(str(path))
     model = gmsh.model
+
+    if any(map(_is_left_out, model.getEntities(model.getDimension()))):
+        raise RefusedError(
+            "it holds only some partitions of a mesh. Save that as one file, without "
+            "Mesh.PartitionSplitMeshFiles."
+        )
 
     node_tags, x, _ = model.mesh.getNodes()
     order = np.argsort(node_tags)
@@ -37,3 +43,11 @@ def read(path: Path, version: str) -> Contents:
                 contents.blocks.append((name.split()[0].lower(), nodes, tags))
     contents.groups.pop("", None)
     return contents
+
+
+def _is_left_out(entity: tuple[int, int]) -> bool:
+    """Whether an entity is a partition that a whole file would have saved, but has no elements."""
+    model = gmsh.model
+    is_saved = len(model.getPhysicalGroupsForEntity(*entity)) > 0 or not model.getPhysicalGroups()
+    is_partition = model.getType(*entity).startswith("Partition")
+    return is_partition and is_saved and not len(model.mesh.getElementTypes(*entity))

@@ -52,7 +52,10 @@ def read(path: Path, name: str) -> Contents:
         )
     if name == "flac3d":  # Its sets count the cells of all blocks.
         starts = np.cumsum([0, *map(len, file.cells)])
-        file.cell_sets = {k: list(map(np.subtract, v, starts)) for k, v in file.cell_sets.items()}
+        file.cell_sets = {
+            label.partition(":")[2].removesuffix(":1"): list(map(np.subtract, members, starts))
+            for label, members in file.cell_sets.items()
+        }
     return convert(file)
 
 
@@ -106,8 +109,14 @@ def _tidy(name: str, content: bytes) -> bytes:
         lines = [line.lower() for line in data_lines(content, "#")]
         if not lines[-1].startswith("endsolid"):
             raise RefusedError("it is truncated: it has no endsolid. Copy or export it again.")
-    elif name in ("avsucd", "obj", "off") or (name == "flac3d" and head[:8].isprintable()):
-        lines = data_lines(content, "*" if name == "flac3d" else "#")
+    elif name == "avsucd":  # Without the data that follow the cells.
+        header, *rows = data_lines(content, "#")
+        nodes, cells = map(int, header.split()[:2])
+        require_count("nodes and cells", nodes + cells, min(len(rows), nodes + cells))
+        lines = [f"{nodes} {cells} 0 0 0", *rows[: nodes + cells]]
+    elif name == "flac3d" and head[:8].isprintable():
+        group = r"""^([ZF]GROUP) ["']?(.*?)["']?( SLOT .*)?$"""
+        lines = [re.sub(group, r'\1 "\2" SLOT 1', line) for line in data_lines(content, "*")]
     else:
         return content
     return ("\n".join(lines) + "\n").encode()

@@ -1,5 +1,6 @@
 """What every reader returns."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,9 +9,12 @@ import numpy as np
 
 # Cell data that writers add for their own book-keeping.
 _NO_TAGS = (
-    "gmsh:geometrical", "gmsh:dim_tags", "vtk", "partition", "rank", "globalid", "ghost", "cell_ids"
+    r"gmsh:(geometrical|dim_tags)|vtk|partition|rank|global.*id|pedigree|ghost|cell_ids"
+    r"|^(red|green|blue|alpha)$"
+)
+_KNOWN_TAGS = (
+    "physical", "ref", "tag", "material", "region", "marker", "domain", "entity", "label", "object"
 )  # fmt: skip
-_KNOWN_TAGS = ("physical", "ref", "tag", "material", "region", "marker", "domain", "entity")
 
 
 class RefusedError(Exception):
@@ -58,7 +62,7 @@ def choose_tags(arrays: Mapping[str, np.ndarray], notes: list[str]) -> str | Non
     names = [
         name
         for name, values in arrays.items()
-        if not any(word in name.lower() for word in _NO_TAGS)
+        if not re.search(_NO_TAGS, name.lower())
         and values.size == len(values)
         and (np.isfinite(values) & (values == values.round())).all()
     ]

@@ -22,7 +22,11 @@ _ELEMENTS = {
     "CPENTA": dict.fromkeys((6, 15), "CPENTA"),
     "CPYRAM?": dict.fromkeys((5, 13), "CPYRA"),
 }
-_OTHER_ELEMENTS = r"C(TRI|TRA|QUAD|QD|TET|I?HEX|PENT|WEDGE|PYR|PLST|AXI|IF).*"
+# Any other card that starts with C may be an element, unless it is a frame, a mass, a spring, a
+# connector, a load or a contact.
+_OTHER_ELEMENTS = (
+    r"C(?!O[NRS]|MASS|ELAS|DAMP|BUSH|GAP|VISC|FAST|WELD|SEAM|HBDY|LOAD|SET|END|AERO).*"
+)
 # These generate, copy or move grid points and elements.
 _GENERATORS = r"=.*|EGRID|GRID[BFGSU]|CGEN|SELOC|SEMPLN|INSTNCE|RELOC"
 

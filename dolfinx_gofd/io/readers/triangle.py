@@ -22,6 +22,8 @@ def read(path: Path) -> Contents:
     contents = Contents(
         points[:, 1 : 1 + dim], [("triangle" if dim == 2 else "tetrahedron", cells, tags)]
     )
+    if tags is None and regions is not None:
+        contents.notes.append("Left out the regional attributes, which are not whole numbers")
     if (outline := _beside(path, ".edge" if dim == 2 else ".face")).exists():
         (_, has_markers, *_), facets = _read_table(outline)
         if has_markers and len(facets):

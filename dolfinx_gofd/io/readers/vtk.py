@@ -28,6 +28,8 @@ def read(path: Path) -> Contents:
         )
     # meshio trips over much of the data on the whole mesh and on its points, which hold no tags.
     content = re.sub(_OTHER_DATA, rb"\1", content)
+    if re.search(rb"(?m)^(SCALARS \S+|\S+ \d+ \d+) string\b", content):
+        raise RefusedError("its cells have an array of strings. Save it as .vtu, or without that.")
     is_new = content.startswith(b"# vtk DataFile Version 5")
     if is_new:
         content = re.sub(_C_TYPE, _name_type, content)
