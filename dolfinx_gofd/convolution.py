@@ -45,6 +45,7 @@ class Convolution(Operator[ConvolutionScheme]):
         fft: str = "gathered",
     ) -> None:
         super().__init__(V, lambda W: ConvolutionScheme(W, kernel, radius, spacing, fft))
+        self._kernel = kernel
 
     def __call__(
         self,
@@ -62,7 +63,7 @@ class Convolution(Operator[ConvolutionScheme]):
             exterior: The value of w outside the domain: a number, a Constant, or a callable on
                 points of shape ``(3, n)``. By default zero.
         """
-        return create_form(self, w, v, ExteriorData(exterior))
+        return create_form(self, self._as_operand(w), self._as_operand(v), ExteriorData(exterior))
 
     @property
     def mass(self) -> float:
@@ -89,3 +90,16 @@ class Convolution(Operator[ConvolutionScheme]):
     @override
     def _create_exterior(self, data: ExteriorData) -> Exterior:
         return ConvolutionExterior(self._scheme, data)
+
+    @override
+    def _was_made_from(self, control: object) -> bool:
+        if not isinstance(control, fem.Constant):
+            return False
+        r, saved = np.geomspace(1e-3, 1, 200) * self._scheme.kernel.length, control.value.copy()
+        with np.errstate(all="ignore"):
+            before = np.array(self._kernel(r.copy()), float)
+            try:
+                control.value[...] = 0.5 * saved + 1e-3 * (saved == 0)
+                return not np.array_equal(before, self._kernel(r.copy()), equal_nan=True)
+            finally:
+                control.value[...] = saved

@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from dolfinx_gofd.schemes.exterior import ExteriorData, split_exterior
 from dolfinx_gofd.support.assembly import scalar_type
-from dolfinx_gofd.support.expressions import as_operand, require_ufl_form, without_views
+from dolfinx_gofd.support.expressions import require_operand, require_ufl_form, without_views
 from dolfinx_gofd.support.ownership import require_alive
 from dolfinx_gofd.support.structure import count_sums, to_entries
 from dolfinx_gofd.support.values import as_expression, is_scalar, require_scalar_shape
@@ -83,10 +83,13 @@ class FractionalForm(ufl.Form):
         return self * -1
 
 
-def create_form(op: "Operator", w: Any, v: Any, data: ExteriorData) -> FractionalForm:
+def create_form(
+    op: "Operator", w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
+) -> FractionalForm:
     """The term, with an integral for each entry of w and v."""
     require_alive(op)
-    w, v = as_operand("w", w, op.V), as_operand("v", v, op.V)
+    for name, operand in (("w", w), ("v", v)):
+        require_operand(name, operand, op.V)
     entries = to_entries(without_views(w)), to_entries(without_views(v))
     integrals = map(partial(_create_integral, op), *entries, split_exterior(data, w.ufl_shape))
     return FractionalForm(list(integrals))

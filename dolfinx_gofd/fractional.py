@@ -19,6 +19,7 @@ from dolfinx_gofd.schemes.layer import layer_of
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.schemes.reach import ZonedExterior
 from dolfinx_gofd.support.arguments import require_choice
+from dolfinx_gofd.support.assembly import find_data
 from dolfinx_gofd.support.ownership import Scratch, require_alive
 from dolfinx_gofd.support.shell import create_shell
 from dolfinx_gofd.support.spaces import require_function
@@ -178,6 +179,10 @@ class FractionalLaplacian(Operator[OverlayScheme]):
     @override
     def _create_exterior(self, data: ExteriorData) -> Exterior:
         return ZonedExterior(self._scheme, data)
+
+    @override
+    def _was_made_from(self, control: object) -> bool:
+        return any(x is control for x in find_data(self._s))
 
     @override
     def _with_order(self, s: float) -> "FractionalLaplacian":

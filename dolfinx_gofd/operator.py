@@ -1,5 +1,6 @@
 """What all operators on a Lagrange space have in common."""
 
+import numbers
 from collections.abc import Callable
 from functools import partial
 
@@ -14,7 +15,7 @@ from dolfinx_gofd.schemes.constraints import Constraints
 from dolfinx_gofd.schemes.exterior import Exterior, ExteriorData
 from dolfinx_gofd.schemes.scheme import Scheme
 from dolfinx_gofd.support.assembly import assign, create_function, scalar_type, tabulator
-from dolfinx_gofd.support.expressions import as_operand, without_views
+from dolfinx_gofd.support.expressions import require_operand, without_views
 from dolfinx_gofd.support.ownership import Owner, require_alive
 from dolfinx_gofd.support.shell import Map, create_shell
 from dolfinx_gofd.support.spaces import require_lagrange, same_space
@@ -77,9 +78,20 @@ class Operator[S: Scheme](Owner):
     def _with_order(self, s: float) -> "Operator":
         raise NotImplementedError
 
+    def _was_made_from(self, control: object) -> bool:
+        return False
+
+    def _as_operand(self, w: complex | ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+        """A number as a Constant for every component."""
+        V, is_number = self._V, isinstance(w, numbers.Number)
+        return (
+            fem.Constant(V.mesh, np.full(V.value_shape, w, scalar_type(V.mesh))) if is_number else w
+        )
+
     def _interpolate(self, w: complex | ufl.core.expr.Expr) -> list[np.ndarray]:
         """The nodal values of each component of an operand."""
-        scheme, w = scheme_of(self), without_views(as_operand("w", w, self._V))
+        require_operand("w", w := self._as_operand(w), self._V)
+        scheme, w = scheme_of(self), without_views(w)
         if ufl.algorithms.extract_arguments(w):
             raise ValueError("w must not contain a trial or test function.")
         scheme.require_unmoved(strictly=False)
@@ -113,6 +125,11 @@ def _each(rows: list[np.ndarray], action: Map, values: np.ndarray) -> np.ndarray
 def with_order(op: Operator, s: float) -> Operator:
     """An operator like ``op``, on the same grids, but of another order. Collective."""
     return op._with_order(s)
+
+
+def was_made_from(op: Operator, control: object) -> bool:
+    """Whether a Function or a Constant went into an operator, which keeps its old value."""
+    return op._was_made_from(control)
 
 
 def create_exterior(op: Operator, data: ExteriorData) -> Exterior:

@@ -53,6 +53,7 @@ def test_the_mass_of_singular_rough_and_long_kernels(dim):
         for J, radius, expected in [
             (lambda r: r ** (a - dim), b, b**a / a),  # noqa: B023
             (lambda r: 2 * (r < a) - (r < b), np.inf, (2 * a**dim - b**dim) / dim),  # noqa: B023
+            (lambda r: abs(r - a) < 2e-4, 1.0, ((a + 2e-4) ** dim - (a - 2e-4) ** dim) / dim),  # noqa: B023
             (lambda r: np.exp(-r / b) / r ** (dim - a), np.inf, b**a * special.gamma(a)),  # noqa: B023
             (lambda r: (1 + r) ** -(dim + a), np.inf, special.beta(dim, a)),  # noqa: B023
         ]:
@@ -171,6 +172,30 @@ def test_apply_with_exterior_data_on_a_vector_space(exterior):
     assert distance(K.apply(ufl.as_vector([1, 3]), exterior=exterior), expected, msh) < 1e-7
 
 
+def test_the_unit_of_length_does_not_matter():
+    results = []
+    for side in (1, 1e-9):
+        V = lagrange(msh := unit_box(2, 4), 3)
+        msh.geometry.x[:] *= side
+        K = gofd.Convolution(V, lambda r, side=side: gaussian(r / side) / side**2)
+        u, v = fem.Function(V), ufl.TestFunction(V)
+        gofd.Problem(inner((1 + K.apply(1)) * u - 1, v) * dx - K(u, v) / 2, u).solve()
+        results.append(all_values(u))
+    assert results[1] == pytest.approx(results[0], rel=1e-6)
+
+
+def test_exterior_data_that_jump():
+    def patch(x):
+        return (abs(x[0] - 1.17) < 0.13) & (abs(x[1] - 0.5) < 0.13)
+
+    def along_an_axis(lower, upper):
+        return integrate.dblquad(lambda x, y: gaussian(x - y), lower, upper, 0, 1)[0]
+
+    K = gofd.Convolution(lagrange(unit_box(2, 8), 2), gaussian)
+    expected = along_an_axis(1.04, 1.3) * along_an_axis(0.37, 0.63)
+    assert gofd.assemble(K(0, 1, exterior=patch)) == pytest.approx(expected, rel=5e-3)
+
+
 def test_the_dominant_eigenvalues_of_an_exponential_covariance():
     """They are 2 / (1 + ω²), where tan ω = 2 ω / (ω² - 1)."""
     V = lagrange(unit_box(1, 120), 2)
@@ -215,9 +240,9 @@ def test_what_needs_all_of_space_is_refused_for_a_slow_decay():
         lambda: K.apply(0, exterior=1.0),
         lambda: K.apply(0, exterior=wave),
     ):
-        with pytest.raises(ValueError, match=r"decays like 1 / r\^2.*radius"):
+        with pytest.raises(ValueError, match=r"radius.*decays like 1 / r\^2"):
             action()
-    with pytest.raises(ValueError, match="smaller radius, or pass the data as a number"):
+    with pytest.raises(ValueError, match=r"smaller radius.*or pass the data as a number"):
         long.apply(0, exterior=wave)
     assert all_values(long.apply(1, exterior=1.0)) == pytest.approx(np.pi)
 

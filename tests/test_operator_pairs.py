@@ -133,6 +133,10 @@ def test_gradients_through_a_neural_field_with_a_hartree_term():
         assert slope == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-6)
     with pytest.raises(ValueError, match="Convolution"):
         problem.gradient(u * dx, K)
+    K = gofd.Convolution(s.V, lambda r: np.exp(-r / gain.value))
+    (problem := gofd.Problem((u - 1) * v * dx + K(u, v), u)).solve()
+    with pytest.raises(ValueError, match=r"part of .* a kernel"):
+        problem.gradient(u * dx, gain)
 
 
 @REAL

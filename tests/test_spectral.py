@@ -53,12 +53,12 @@ def multigrid(monkeypatch):
 def test_the_rational_approximation_keeps_its_tolerance():
     random = np.random.default_rng(0)
     for s, lower, ratio in zip(
-        random.random(40), *10 ** random.uniform(0, 12, (2, 40)), strict=True
+        random.random(40), *10 ** random.uniform(0, 24, (2, 40)), strict=True
     ):
         poles, weights = approximate_power(s, lower, lower * ratio, 1e-10)
         x = np.geomspace(lower, lower * ratio, 500)
         errors = (weights / (x[:, None] + poles)).sum(axis=1) * x ** (1 - s) - 1
-        assert abs(errors).max() < 1e-10 + 1e-15 * ratio**0.5  # The second term is rounding.
+        assert abs(errors).max() < 2e-10
         assert min(*poles, *weights) > 0
 
 
@@ -125,6 +125,17 @@ def test_neumann_eigenvalues(shift):
     op = gofd.SpectralLaplacian(lagrange(unit_box(2, 8), 4), 0.4, boundary="neumann", shift=shift)
     expected = (shift + np.pi**2 * np.array([0, 1, 1, 2, 4])) ** 0.4
     assert gofd.EigenProblem(op, 5).solve()[0] == pytest.approx(expected, rel=1e-6, abs=1e-8)
+
+
+@pytest.mark.parametrize(("dim", "power", "side"), [(2, 1, 1e-9), (2, 5, 1.0), (1, 5, 1.0)])
+def test_tiny_cells_and_tiny_units(dim, power, side, multigrid):
+    msh = unit_box(dim, [100, 14][dim - 1], "quadrilateral")
+    msh.geometry.x[:] = side * msh.geometry.x**power
+    op = gofd.SpectralLaplacian(lagrange(msh, 3), 0.4)
+    x = ufl.SpatialCoordinate(msh) / side
+    wave = np.prod([ufl.sin(np.pi * x[i]) for i in range(dim)])
+    quotient = gofd.assemble(op(wave, wave)) / (side / 2) ** dim
+    assert quotient == pytest.approx((dim * np.pi**2 / side**2) ** 0.4, rel=[1e-8, 1e-4][dim - 1])
 
 
 def test_on_a_sphere():

@@ -11,9 +11,12 @@ _NODES, _WEIGHTS = legendre.leggauss(16)
 _TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, len(_NODES) - 1)).T
 # A panel is halved until its polynomial also fits just inside its ends, to this share of ∫|J|.
 _ENDS, _TOLERANCE = np.array([-1, 1]) * (1 - 1e-9), 1e-14
-_MOST_HALVINGS, _MOST_PANELS = 40, 100_000
+# It stops at this share of its distance, or at this many panels.
+_NARROWEST, _MOST_PANELS = 1e-12, 100_000
 # The panels span this many octaves inwards and outwards. Beyond them J counts as a power.
 _OCTAVES = 40
+# The samples of the scan for thin features.
+_SCAN = 2**15
 # The kernel's reach leaves out this share of ∫|J|.
 _NEGLIGIBLE = 1e-9
 
@@ -54,7 +57,8 @@ class RadialKernel:
 
     def __init__(self, J: Callable, dim: int, radius: float, span: float) -> None:
         self.dim, end = dim, min(radius, span)
-        panels = _resolve(J, dim, end * 2.0 ** np.arange(-_OCTAVES, 0.1, 0.5), 0.0)
+        edges = np.union1d(end * 2.0 ** np.arange(-_OCTAVES, 0.1, 0.5), _find_kinks(J, dim, end))
+        panels = _resolve(J, dim, edges, 0.0)
         start = panels.lower[0]
         rest = _sum_power(*(panels.masses[panels.lower < k * start * 0.99].sum() for k in (2, 4)))
         if not math.isfinite(rest):
@@ -78,8 +82,8 @@ class RadialKernel:
         """Raise unless J is known and integrable over all space."""
         if self._obstacle:
             raise ValueError(
-                f"∫J over all space, which mass and exterior data need, cannot be taken. "
-                f"{self._obstacle} Give the kernel a radius."
+                "The mass and exterior data need ∫J over all space, so give the kernel a radius. "
+                f"{self._obstacle}"
             )
 
     @property
@@ -92,7 +96,7 @@ class RadialKernel:
     def reach(self) -> float:
         """The distance beyond which J is negligible, or not known."""
         tails = abs(self._panels.masses)[::-1].cumsum()[::-1] + abs(self._beyond)
-        return float(self._panels.upper[tails >= _NEGLIGIBLE * self.size].max())
+        return float(self._panels.upper[tails > _NEGLIGIBLE * self.size].max(initial=0))
 
     def rule(self, width: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """Distances up to ``end`` and weights for ∫ J(|x|) f(|x|) dx, on panels of some width."""
@@ -117,6 +121,16 @@ class RadialKernel:
         self._panels = self._panels.join(far)
 
 
+def _find_kinks(J: Callable, dim: int, end: float) -> np.ndarray:
+    """Distances around the roughest places of a fine scan, since a rule may miss a thin shell."""
+    r = end * (np.arange(_SCAN) + 0.5) / _SCAN
+    values = _evaluate(J, r) * r ** (dim - 1)
+    bends = abs(np.diff(values, 4))
+    peaks = 3 + np.flatnonzero((bends[1:-1] > bends[:-2]) & (bends[1:-1] >= bends[2:]))
+    peaks = peaks[bends[peaks - 2] > 1e-9 * abs(values).mean()]
+    return r[np.add.outer(peaks[np.argsort(bends[peaks - 2])[-64:]], [-1, 0, 1])].ravel()
+
+
 def _sum_power(last: float, last_two: float) -> float:
     """The rest of a geometric series, given the sums of its last term and of its last two."""
     ratio = last / (last_two - last) if last != last_two else 0.0
@@ -126,7 +140,7 @@ def _sum_power(last: float, last_two: float) -> float:
 def _resolve(J: Callable, dim: int, edges: np.ndarray, size: float) -> _Panels:
     """Halve the panels between some edges until they fit. ``size`` is ∫|J| elsewhere."""
     lower, upper, done, ends = edges[:-1], edges[1:], [], legendre.legvander(_ENDS, len(_NODES) - 1)
-    for halvings in range(_MOST_HALVINGS + 1):
+    while len(lower):
         r = lower[:, None] + np.outer(upper - lower, np.append(_NODES, _ENDS) + 1) / 2
         inside = (np.nextafter(a, b)[:, None] for a, b in ((lower, upper), (upper, lower)))
         values = _evaluate(J, r := r.clip(*inside)) * sphere_area(dim) * r ** (dim - 1)
@@ -135,16 +149,14 @@ def _resolve(J: Callable, dim: int, edges: np.ndarray, size: float) -> _Panels:
         errors = (upper - lower) * abs(panels.series @ ends.T - values[:, -2:]).max(axis=1) / 200
         sizes = (upper - lower) * (abs(values[:, :-2]) @ _WEIGHTS) / 2
         is_rough = errors > _TOLERANCE * (size + sizes.sum())
-        if halvings == _MOST_HALVINGS or len(lower) > _MOST_PANELS:
-            if errors.sum() > 1e-5 * (size + sizes.sum()):
-                raise ValueError(
-                    f"The kernel is too singular or too rough to be integrated near r = "
-                    f"{lower[errors.argmax()]:.6g}. Only at zero may it be unbounded."
-                )
-            is_rough[:] = False
+        is_last = (upper - lower < _NARROWEST * upper) | (len(lower) > _MOST_PANELS)
+        if errors[is_last].sum() > 1e-5 * (size + sizes.sum()):
+            raise ValueError(
+                f"The kernel is too singular or too rough to be integrated near r = "
+                f"{lower[errors.argmax()]:.6g}. Only at zero may it be unbounded."
+            )
+        is_rough &= ~is_last
         done.append([x[~is_rough] for x in panels])
-        if not is_rough.any():
-            break
         size, middles = size + sizes[~is_rough].sum(), (lower + upper)[is_rough] / 2
         lower, upper = np.append(lower[is_rough], middles), np.append(middles, upper[is_rough])
     lower, upper, series = map(np.concatenate, zip(*done, strict=True))

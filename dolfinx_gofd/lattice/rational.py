@@ -29,13 +29,14 @@ def approximate_power(
     high, low = t / (1 + t), 1 / (1 + t)
     weights = math.sin(np.pi * s) / np.pi * _STEP * t**s * low
     weights[[0, -1]] /= -np.expm1(-_STEP * np.array([s, 1 - s]))
-    basis, vector = np.empty((0, len(t))), np.sqrt(weights)
-    for point in _find_zolotarev_points(ratio, count):
-        vector = vector * (high if len(basis) else 1) / (point * low + high)
-        for _ in range(2):
-            vector -= basis.T @ (basis @ vector)
-        basis = np.vstack([basis, vector := vector / np.linalg.norm(vector)])
-    modes = np.linalg.eigh(basis * high @ basis.T)[1].T @ basis
+    points = _find_zolotarev_points(ratio, count)
+    basis = np.linalg.qr(np.sqrt(weights)[:, None] / (np.outer(low, points) + high[:, None]))[0].T
+    # Each half of the poles comes from the singular values that are small for it, and so accurate.
+    (lower_modes, sizes, _), (upper_modes, *_) = (
+        np.linalg.svd(basis * np.sqrt(x), full_matrices=False) for x in (high, low)
+    )
+    half = np.count_nonzero(sizes**2 > 0.5)
+    modes = np.hstack([lower_modes[:, half:], upper_modes[:, count - half :]]).T @ basis
     highs, lows = modes**2 @ high, modes**2 @ low
     return middle * highs / lows, middle**s * (modes @ np.sqrt(weights)) ** 2 / lows
 

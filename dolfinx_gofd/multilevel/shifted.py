@@ -45,7 +45,8 @@ class Hierarchy(Owner):
                 with Scratch() as scratch:
                     K, M = (self._own(scratch(A.ptap(P)).copy()) for A in (K, M))
                 for A in (K, M):  # The boundary's functions of degree one are left out.
-                    linalg.add_diagonal(A, linalg.diagonal_of(A) == 0)
+                    diagonal = linalg.diagonal_of(A)
+                    linalg.add_diagonal(A, dofs.largest(diagonal) * (diagonal == 0))
                 self.matrices.append((K, M))
                 self.interpolations.append(P)
 
@@ -59,6 +60,9 @@ class Shifted(Owner):
         for A, (_, M) in zip(matrices, hierarchy.matrices, strict=True):
             A.scale(stiffness)
             linalg.add_matrix(A, mass, M)
+        self._scale = linalg.find_safe_scale(matrices[0])
+        for A in matrices:
+            A.scale(self._scale)
         self._A, self._is_direct = matrices[0], len(matrices) == 1
         self._ksp = ksp = self._own(PETSc.KSP().create(self._A.comm))
         options, pc = ScopedOptions("gofd_shifted_"), ksp.getPC()
@@ -84,7 +88,7 @@ class Shifted(Owner):
         """The solution, to a relative tolerance."""
         self._ksp.setTolerances(rtol=rtol, atol=0, max_it=2000)
         with explained(partial(renew, self._ksp)):
-            x = linalg.on_vectors(self._A.comm, self._ksp.solve, b, 0 * b)
+            x = linalg.on_vectors(self._A.comm, self._ksp.solve, self._scale * b, 0 * b)
         if self._ksp.getConvergedReason() <= 0 and self._A.comm.tompi4py().allreduce(
             np.isfinite(b).all(), min
         ):
@@ -97,7 +101,7 @@ class Shifted(Owner):
     def solve_roughly(self, b: np.ndarray) -> np.ndarray:
         """The solution to about a percent, by a map that is linear and symmetric."""
         cycle = partial(linalg.on_vectors, self._A.comm, self._ksp.getPC().apply, x=0 * b)
-        x = cycle(b)
+        x = cycle(b := self._scale * b)
         for _ in range(0 if self._is_direct else _CYCLES - 1):
             x += cycle(b - linalg.multiply(self._A, x))
         return x

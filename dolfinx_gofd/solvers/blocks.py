@@ -175,11 +175,11 @@ class _LocalBlock(_Block):
             diagonal = diagonal_of(block)
             typical = self._space.largest(diagonal) or 1.0
             linalg.add_diagonal(block, typical * (diagonal == 0))
-            self._signs = np.where(diagonal.real < 0, -1, 1)
-            linalg.scale_matrix(block, self._signs, None)
+            self._factors = np.where(diagonal.real < 0, -1, 1) * linalg.find_safe_scale(block)
+            linalg.scale_matrix(block, self._factors, None)
             self._pc = self._own(create_multigrid(block), replacing=self._pc)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        self._r.array[:] = self._signs * x
+        self._r.array[:] = self._factors * x
         self._pc.apply(self._r, self._z)
         return self._z.array_r

@@ -11,9 +11,8 @@ from dolfinx_gofd.equations.conditions import sort_by_block
 from dolfinx_gofd.equations.destination import standing_for
 from dolfinx_gofd.equations.equation import Equation
 from dolfinx_gofd.equations.parsing import parse
-from dolfinx_gofd.fractional import FractionalLaplacian
 from dolfinx_gofd.geometry.product import create_arguments
-from dolfinx_gofd.operator import Operator
+from dolfinx_gofd.operator import Operator, was_made_from
 from dolfinx_gofd.schemes.following import refresh
 from dolfinx_gofd.schemes.layer import layer_of
 from dolfinx_gofd.solution.solution import Solution
@@ -144,11 +143,10 @@ class Problem(FrontEnd):
                     f"{type(control).__name__}."
                 )
         terms = *self._method.equation.F.terms, *functional.terms
-        orders = [term.op.s for term in terms if isinstance(term.op, FractionalLaplacian)]
-        if any(x is control for x in find_data(*orders) for control in wanted):
+        if any(was_made_from(term.op, control) for term in terms for control in wanted):
             raise ValueError(
-                "A control is part of a variable order, by which there is no derivative. Only an "
-                "operator of constant order can be a control."
+                "A control is part of a variable order or of a kernel, by which there is no "
+                "derivative. Take a difference between solves with two operators instead."
             )
         if self._solved_with and self._solved_with.changed():
             raise ValueError(

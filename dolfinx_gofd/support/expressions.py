@@ -1,6 +1,5 @@
 """Checks of UFL expressions and forms. Each raises on all ranks or on none."""
 
-import numbers
 from collections.abc import Iterable, Sequence
 
 from mpi4py import MPI
@@ -9,7 +8,6 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_gofd.support.assembly import scalar_type
 from dolfinx_gofd.support.parallel import warn
 from dolfinx_gofd.support.spaces import require_petsc_can_hold
 from dolfinx_gofd.support.values import require_scalar_shape
@@ -48,14 +46,12 @@ def require_expression(name: str, expression: ufl.core.expr.Expr, msh: mesh.Mesh
         require_petsc_can_hold(name, function)
 
 
-def as_operand(name: str, operand: object, V: fem.FunctionSpace) -> ufl.core.expr.Expr:
-    """A number or a UFL expression as the latter, if it can be interpolated into ``V``."""
-    if isinstance(operand, numbers.Number):
-        operand = fem.Constant(V.mesh, np.full(V.value_shape, operand, scalar_type(V.mesh)))
+def require_operand(name: str, operand: ufl.core.expr.Expr, V: fem.FunctionSpace) -> None:
+    """Raise unless a UFL expression can be interpolated into ``V``."""
     if not isinstance(operand, ufl.core.expr.Expr):
         raise TypeError(
-            f"{name} in op(w, v) must be a number, a Function, a trial or test function, or a "
-            f"UFL expression of those, not {type(operand).__name__}."
+            f"{name} in op(w, v) must be a Function, a trial or test function, or a UFL "
+            f"expression of those, not {type(operand).__name__}."
         )
     if operand.ufl_shape != tuple(V.value_shape) or operand.ufl_free_indices:
         raise ValueError(
@@ -70,7 +66,6 @@ def as_operand(name: str, operand: object, V: fem.FunctionSpace) -> ufl.core.exp
                 f"{name} in op(w, v) holds a discontinuous Function. Where it jumps, each dof "
                 "takes its value from any one cell. Project it onto a continuous space first."
             )
-    return operand
 
 
 def require_no_views(name: str, pieces: Iterable, unknowns: Sequence[fem.Function]) -> None:

@@ -138,3 +138,12 @@ def diagonal_of(A: PETSc.Mat) -> np.ndarray:
     result = vector.array_r.copy()
     vector.destroy()
     return result
+
+
+def find_safe_scale(A: PETSc.Mat) -> float:
+    """The factor that makes the least entry of a positive diagonal one.
+
+    PETSc's tests for a zero pivot are absolute, so they would depend on the unit of length.
+    """
+    diagonal = abs(diagonal_of(A))
+    return 1 / A.comm.tompi4py().allreduce(diagonal[diagonal > 0].min(initial=np.inf), MPI.MIN)

@@ -74,7 +74,7 @@ class ConvolutionExterior(Exterior):
             raise ValueError(
                 f"The kernel reaches {kernel.reach:.3g} beyond the domain. Sampling the exterior "
                 f"data that far takes {count:.3g} points, which do not fit the memory. Give the "
-                "kernel a smaller radius, or pass the data as a number."
+                "kernel a smaller radius or a larger spacing, or pass the data as a number."
             )
         on_grid = GridProduct(dofs, kernel, grid, scheme.distributed)
         offsets = (dofs.points[: dofs.owned] - scheme.cells.in_plane(grid.origin)).T
@@ -88,6 +88,10 @@ class _CurvedMeans(OuterMeans):
 
     def __init__(self, cells: Cells, tree: BoundaryTree, box: Box, moments: list) -> None:
         super().__init__(cells, tree, box, moments, lambda x: np.full(len(x), box.grid.spacing))
+        # Wherever a grid cell lies outside, its mean may stand in for a jump.
+        self.free = middle(
+            self._outside & (self._distances > box.grid.spacing * cells.dim**0.5 / 2)
+        )
         self._step = box.grid.spacing / 4
         x = self._feet + self._step * np.arange(1, 5)[:, None, None] * self._normals
         closest = tree.find(x.reshape(-1, cells.dim), 5 * self._step)

@@ -36,6 +36,8 @@ from dolfinx_gofd.support.values import is_callback
 
 # By dimension, the grid spacings in the kernel's length.
 _PER_LENGTH = {1: 16, 2: 4, 3: 2.5}
+# And the least points in the bounding box, for singular kernels and for data that jump.
+_CHEAP_POINTS = {1: 400, 2: 10_000, 3: 25_000}
 
 
 class GridProduct:
@@ -87,10 +89,8 @@ class ConvolutionScheme(Scheme):
             self.dofs = dofs = Dofs(self.V, cells)
             require_unfolded(cells, gather_boundary(cells))
         self.fixed = self.boundary = np.zeros(dofs.owned, bool)
-        self.distributed, self._diameter = (
-            fft == "distributed",
-            math.dist(*cells.bounds(dofs.points)),
-        )
+        lower, upper = cells.bounds(dofs.points)
+        self.distributed, self._diameter = fft == "distributed", math.dist(lower, upper)
         with timer("kernel"), errors_shared(self.comm):
             self.kernel = kernel = RadialKernel(
                 J, cells.dim, radius or math.inf, 1.5 * self._diameter
@@ -98,7 +98,8 @@ class ConvolutionScheme(Scheme):
         require_same(self.comm, kernel=kernel.size)
 
         resolved = self.comm.bcast(kernel.length) / _PER_LENGTH[cells.dim]
-        length = choose_spacing(cells, spacing, lambda: min(follow_cells(dofs), resolved))
+        cheap = float(np.prod(upper - lower) / _CHEAP_POINTS[cells.dim]) ** (1 / cells.dim)
+        length = choose_spacing(cells, spacing, lambda: min(follow_cells(dofs), resolved, cheap))
         if length > kernel.length:
             warn(
                 f"The spacing {length:.3g} exceeds the kernel's length {kernel.length:.3g}, so the "

@@ -27,7 +27,7 @@ from dolfinx_gofd.schemes.spectral.inverse import RationalInverse, Solve
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.arguments import require_choice, require_order, require_real, require_same
 from dolfinx_gofd.support.ownership import Scratch, require_alive
-from dolfinx_gofd.support.parallel import log
+from dolfinx_gofd.support.parallel import log, warn
 from dolfinx_gofd.support.spaces import scalar_space
 from dolfinx_gofd.support.timing import timer
 
@@ -89,7 +89,7 @@ class SpectralScheme(Scheme):
         by_mass = linalg.multiply(self._M, x := x - means)
         by_stiffness = linalg.multiply(self._K, x) + self._shift * by_mass
         # Each solve takes the smaller of the two right-hand sides, and so has the smaller error.
-        sizes = [self.dofs.largest(y / self._diagonals[1]) for y in (by_stiffness, by_mass)]
+        sizes = self.comm.allreduce(np.array([by_stiffness, by_mass]) @ x.conj()).real
         low, high = np.zeros((2, len(x)), by_mass.dtype)
         with timer("shifted solves"):
             for pole, weight, solver in zip(self._poles, self._weights, self._solvers, strict=True):
@@ -154,10 +154,22 @@ class SpectralScheme(Scheme):
         self._highest = self._own(Shifted(self._hierarchy, 0, 1))
         upper = _SAFETY * self._estimate(self._K, partial(self._highest.solve, rtol=1e-2))
         size = math.dist(*self.cells.bounds(self.dofs.points))
-        # Just enough to keep the constants from making it singular.
-        self._least_shift = max(1e-6 / size**2, 1e-14 * upper)
+        # The constants have this much energy from rounding. A little more keeps them regular.
+        noise = self.dofs.largest(
+            self._is_floating
+            * np.finfo(float).eps
+            * self._sum_pieces(self._diagonals[0])
+            / self._volumes
+        )
+        self._least_shift = max(1e-6 / size**2, 10 * noise)
         self._lowest = self._own(Shifted(self._hierarchy, 1, self._least_shift))
-        return self._estimate(self._M, partial(self._lowest.solve, rtol=1e-3)) / _SAFETY, upper
+        lower = self._estimate(self._M, partial(self._lowest.solve, rtol=1e-3)) / _SAFETY
+        if noise > 1e-5 * (self._shift + lower):
+            warn(
+                "Some cells are so thin beside the domain that rounding may spoil the Neumann "
+                "operator's lowest modes. Make them thicker."
+            )
+        return lower, upper
 
     def _estimate(self, A: PETSc.Mat, solve: Callable[[np.ndarray], np.ndarray]) -> float:
         """The Rayleigh quotient after some steps of the power method with a product and a solve."""

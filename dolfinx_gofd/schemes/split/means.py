@@ -112,7 +112,8 @@ class OuterMeans:
         self._spacings = spacings_at(self._feet)
 
         distances = np.where(closest.found, np.linalg.norm(closest.gaps, axis=1), np.inf)
-        is_clear = middle(distances.reshape(shape) > radius * spacing)
+        self._distances = distances.reshape(shape)
+        is_clear = middle(self._distances > radius * spacing)
         self.free, matters = is_clear & middle(outside), ~is_clear | middle(outside)
         self.matters, self.is_known = matters, matters | (covered > 0.99)
         self.shares = matters * (1 - covered)

@@ -38,8 +38,9 @@ class Projection(Owner):
         self._complete, self._constraints = complete, constraints
         self._A = self._own(create_shell(dofs.comm, dofs.owned, action, transpose=action))
         self._ksp = self._own(PETSc.KSP().create(dofs.comm))
-        P = self._own(constraints.restrict(self._own(M).copy(), identity=True))
-        self._ksp.setOperators(self._A, P)
+        P = self._own(self._own(M).copy())
+        P.scale(linalg.find_safe_scale(P))
+        self._ksp.setOperators(self._A, constraints.restrict(P, identity=True))
         self._ksp.getPC().setType("sor")
         self._ksp.setTolerances(rtol=1e-14, atol=0)
 
