@@ -84,13 +84,13 @@ def test_untidy_files_keep_their_volume_and_tags(shared_path, suffix, seed):
 @pytest.mark.parametrize(
     "suffix", [x for x in FORMATS if x not in ("bdf", "g", "inp", "obj", "f3grid")]
 )
-def test_truncated_files_are_refused_or_whole(tmp_path, suffix):
+def test_truncated_files_are_refused_or_whole(shared_path, suffix):
     """The formats that are left out have neither counts nor an end."""
     rng = np.random.default_rng(5)
     m = writers.sample(FORMATS[suffix][1][0], rng)
     content = FORMATS[suffix][0](m, rng)
     for share in (0.4, 0.8):
-        path = write(tmp_path / f"m.{suffix}", content[: int(share * len(content))])
+        path = write(shared_path / f"m.{suffix}", content[: int(share * len(content))])
         try:
             assert measure(gofd.read_mesh(path, WORLD)) == pytest.approx(sum(m.measures[:2]))
         except ValueError as error:
@@ -326,6 +326,14 @@ def test_the_pieces_that_dolfinx_writes_are_joined(shared_path):
     data = gofd.read_mesh(shared_path / "u000000.pvtu", WORLD)
     assert (measure(data), gofd.assemble(1 * ufl.ds(data.mesh))) == pytest.approx((1, 6))
     assert data.cell_tags is None
+
+
+def test_curved_cells_must_share_the_nodes_of_their_edges(shared_path):
+    x = [[0, 0], [2, 0], [0, 2], [2, 2], [1, 0], [1, 1], [0, 1], [2, 1], [1, 2], [1, 1]]
+    nodes = "".join(f"{i}, {a}, {b}\n" for i, (a, b) in enumerate(x))
+    text = f"*Node\n{nodes}*Element, type=CPS6\n1, 0, 1, 2, 4, 5, 6\n2, 1, 3, 2, 7, 8, 9\n"
+    with pytest.raises(ValueError, match="do not share"):
+        gofd.read_mesh(write(shared_path / "m.inp", text), WORLD, keep_cells=True)
 
 
 @pytest.mark.serial

@@ -119,6 +119,17 @@ def _check(x: np.ndarray, block: Block) -> None:
             "more than two cells share a facet, so they overlap or branch. Mesh one flat region; "
             "if these cells bound a volume, put the volume into a physical group too."
         )
+    kind, variant = basix.CellType[block.kind], basix.LagrangeVariant.equispaced
+    inner = basix.create_element(basix.ElementFamily.P, kind, block.degree, variant).num_entity_dofs
+    counts = (
+        sizes[0] * len(_distinct(np.concatenate([cells[:, e] for e in entities]))[0])
+        for sizes, entities in zip(inner, basix.topology(kind), strict=True)
+    )
+    if block.degree > 1 and sum(counts) != len(x):
+        raise ValueError(
+            "its curved cells do not share the nodes on their common edges or faces. Merge the "
+            "duplicate nodes, or export straight cells."
+        )
 
 
 def _one_tag_each(

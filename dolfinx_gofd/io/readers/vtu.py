@@ -76,8 +76,19 @@ def _read_piece(path: Path, root: Element, piece: Element) -> meshio.Mesh:
 def _join(pieces: list[meshio.Mesh]) -> meshio.Mesh:
     if len(pieces) == 1:
         return pieces[0]
-    points, numbers = np.unique(np.vstack([x.points for x in pieces]), axis=0, return_inverse=True)
-    by_piece = np.split(numbers, np.cumsum([len(piece.points) for piece in pieces]))
+    from scipy import sparse, spatial  # Slow to import.
+
+    # Each piece may have rounded a point in its own way. Within one, coincident points stay apart.
+    points, sizes = np.vstack([x.points for x in pieces]), [len(x.points) for x in pieces]
+    rounding = max(4 * np.finfo(points.dtype).eps, 1e-13) * abs(points).max()
+    pairs = spatial.KDTree(points).query_pairs(rounding, output_type="ndarray").T
+    pairs = pairs[:, np.ptp(np.repeat(range(len(pieces)), sizes)[pairs], axis=0) > 0]
+    graph = sparse.coo_array((np.ones(pairs.shape[1]), pairs), (len(points),) * 2)
+    numbers = sparse.csgraph.connected_components(graph, directed=False)[1]
+    points, by_piece = (
+        points[np.unique(numbers, return_index=True)[1]],
+        np.split(numbers, np.cumsum(sizes)),
+    )
     cells = [
         (block.type, own[block.data])
         for piece, own in zip(pieces, by_piece, strict=False)
