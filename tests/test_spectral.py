@@ -46,7 +46,8 @@ def dense_power(V, free, s, shift=0.0):
 @pytest.fixture
 def multigrid(monkeypatch):
     """Small problems take the path of large ones."""
-    monkeypatch.setattr("dolfinx_gofd.multilevel.shifted._COARSEST", {1: 50, 2: 50, 3: 50})
+    monkeypatch.setattr("dolfinx_gofd.multilevel.shifted._DIRECT", {1: np.inf, 2: 50, 3: 50})
+    monkeypatch.setattr("dolfinx_gofd.multilevel.shifted._COARSEST", 50)
 
 
 @pytest.mark.serial

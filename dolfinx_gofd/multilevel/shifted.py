@@ -15,8 +15,8 @@ from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner, Scratch
 from dolfinx_gofd.support.recovery import explained, renew
 
-# By dimension: the first level with at most this many dofs is factorised, and may be the finest.
-_COARSEST = {1: np.inf, 2: 20_000, 3: 2_000}
+# By dimension, the most dofs that are factorised at once. Coarse levels are denser, and take fewer.
+_DIRECT, _COARSEST = {1: np.inf, 2: 20_000, 3: 2_000}, 500
 # The multigrid cycles of a rough solve.
 _CYCLES = 3
 
@@ -34,14 +34,14 @@ class Hierarchy(Owner):
     def __init__(self, dofs: Dofs, K: PETSc.Mat, M: PETSc.Mat, holds_boundary: bool) -> None:
         super().__init__()
         self.matrices, self.interpolations = [(K, M)], list[PETSc.Mat]()
-        self.direct, limit = choose_direct_solver(dofs), _COARSEST[dofs.cells.dim]
-        if self.direct or K.getSize()[0] <= limit:
+        self.direct = choose_direct_solver(dofs)
+        if self.direct or K.getSize()[0] <= _DIRECT[dofs.cells.dim]:
             return
         linear = dofs if dofs.degree == 1 else create_dofs(dofs.cells, 1)
         laplacian = self._own(Laplacian(linear, holds_boundary))
         first = [] if linear is dofs else [self._own(create_prolongation(dofs, laplacian))]
         for P in (*first, *laplacian.hierarchy()[0]):
-            if P.getSize()[0] > limit:
+            if P.getSize()[0] > _COARSEST:
                 with Scratch() as scratch:
                     K, M = (self._own(scratch(A.ptap(P)).copy()) for A in (K, M))
                 for A in (K, M):  # The boundary's functions of degree one are left out.
