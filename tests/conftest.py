@@ -17,7 +17,7 @@ import launch
 import pytest
 
 TIME_LIMIT = 300
-ALWAYS_WHOLE = ("test_toeplitz", "test_release", "test_ufl")
+CORE = ("test_ranks", "test_toeplitz", "test_release", "test_ufl")
 # Another process may be compiling the same form.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
@@ -25,9 +25,9 @@ dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 def pytest_addoption(parser):
     parser.addoption(
         "--cases",
-        choices=["all", "last", "others"],
-        default="all",
-        help="run only the last case of most tests, or only the others",
+        default="core,last,others",
+        help="some of: the tests that matter most on several ranks, each other test's last case, "
+        "and its other cases",
     )
 
 
@@ -54,15 +54,22 @@ def _collect_only_between_tests():
         gc.disable()
 
 
+def find_repeats(items):
+    return [item.callspec.params for item in items if item.path.name == "test_ranks.py"]
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    last, cases = {item.function: item for item in items}, config.getoption("cases")
+    last, cases = {item.function: item for item in items}, config.getoption("cases").split(",")
+    if {"ranks": 1, "cases": "others"} in find_repeats(items):
+        cases.remove("others")
 
     def kind(item):
-        is_whole = item.get_closest_marker("ranks") or item.path.stem in ALWAYS_WHOLE
-        return "last" if is_whole or item is last[item.function] else "others"
+        if item.get_closest_marker("ranks") or item.path.stem in CORE:
+            return "core"
+        return "last" if item is last[item.function] else "others"
 
-    items[:] = [item for item in items if cases in ("all", kind(item))]
+    items[:] = [item for item in items if kind(item) in cases]
     if MPI.COMM_WORLD.size == 1:
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("ranks")])
         items[:] = [item for item in items if not item.get_closest_marker("ranks")]
@@ -74,9 +81,8 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True, scope="session")
 def repeats(request):
-    """The runs on several ranks. They start at once, so that they use the idle cores."""
-    wanted = [item for item in request.session.items if item.path.name == "test_ranks.py"]
-    pool, runs = ThreadPoolExecutor(1), [item.callspec.params for item in wanted]
+    """The runs in other processes. They start at once, so that they use the idle cores."""
+    pool, runs = ThreadPoolExecutor(1), find_repeats(request.session.items)
     yield {
         (run["ranks"], run["cases"]): pool.submit(
             launch.run_tests, run["ranks"], f"--cases={run['cases']}"

@@ -40,10 +40,12 @@ def stop(process):
         process.wait()
 
 
-def run_tests(ranks, *selection, timeout=900):
-    """Repeat tests on several ranks, and count the ranks on which they pass."""
+def run_tests(ranks, *selection, timeout=1800):
+    """Run tests in other processes, and count the ranks on which they pass."""
     # -x: after a failure on one rank the others would wait for it.
-    arguments = ["-xq", "-m", "not serial and not study", "-p", "no:cacheprovider", *selection]
+    markers = "not study" + " and not serial" * (ranks > 1)
+    arguments = ["-xq", "-m", markers, "-p", "no:cacheprovider", "--ignore=tests/test_ranks.py"]
+    arguments += selection
     result = run_python(
         "-m", "pytest", *arguments, ranks=ranks, timeout=timeout, environment=UNPATCHED
     )

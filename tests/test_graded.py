@@ -150,8 +150,9 @@ def test_slow_icc_logs_a_hint_once(caplog):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("degree", [1, 3])
-def test_the_multigrid_cycle_is_definite_on_any_partition(degree):
+def test_the_multigrid_cycle_is_definite_on_any_partition(degree, monkeypatch):
     """With stretched cells dealt out at random, plain sweeps on each rank diverge."""
+    monkeypatch.setattr("dolfinx_gofd.multilevel.direct._MOST_DOFS", {2: 0})
     x, cells = meshes.ball_arrays(2, 0.15 if degree == 1 else 0.4)
     ranks = np.random.default_rng(0).integers(WORLD.size, size=len(cells))
     geometry = Cells(meshes.on_ranks(x * [1, 0.01], cells, ranks))

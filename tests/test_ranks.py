@@ -1,4 +1,4 @@
-"""The suite again on several ranks, without the tests that ranks cannot break."""
+"""Half of the suite on the other core, and all of it again on several ranks."""
 
 import pytest
 
@@ -7,10 +7,11 @@ import pytest
 @pytest.mark.parametrize(
     ("ranks", "cases"),
     [
-        (2, "last"),
-        pytest.param(2, "others", marks=pytest.mark.study),
+        (1, "others"),
+        (2, "core"),
+        pytest.param(2, "last,others", marks=pytest.mark.study),
         # Ranks that outnumber the cores are slow, and the other cases have run on two.
-        pytest.param(3, "last", marks=pytest.mark.study),
+        pytest.param(3, "core,last", marks=pytest.mark.study),
     ],
 )
 def test_suite_passes_on_several_ranks(ranks, cases, repeats):

@@ -67,8 +67,8 @@ class Bases:
                 weight = self.trial_weights[component]
                 if weight and (order or not weight.matches(scheme.weight)):
                     raise ValueError(
-                        'A component under scheme="corrected" can be the operand neither under a '
-                        f"derivative, nor of another order or operator. {_REMEDY}"
+                        'A component under scheme="corrected" is an operand neither with its '
+                        f"derivatives, nor under another order or operator. {_REMEDY}"
                     )
 
     def extrapolates(self, term: Term, terminals: Sequence) -> bool:
