@@ -1,8 +1,11 @@
 """Errors against exact and reference values: ``./run benchmarks/errors.py``."""
 
+import itertools
+import sys
+from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI  # noqa: F401 (DOLFINx needs it first)
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -13,6 +16,11 @@ from demos.report import say
 from demos.shapes import ball, generate, l_shape, p1
 from tests.support import ball_spectrum, gaussian, gaussian_source
 
+# These import each other by their plain names.
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from test_convolution import ON_THE_DISC, diffuse_a_wave, integrate_on_disc
+from test_spectral import solve_for_mode
+
 
 def corrected(msh: mesh.Mesh, degree: int, s: float, **kernel: Any) -> gofd.FractionalLaplacian:
     """The corrected scheme."""
@@ -20,7 +28,7 @@ def corrected(msh: mesh.Mesh, degree: int, s: float, **kernel: Any) -> gofd.Frac
     return gofd.FractionalLaplacian(V, s, scheme="corrected", **kernel)
 
 
-def solved(op: gofd.FractionalLaplacian, f: Any = 1.0, **data: Any) -> ufl.core.expr.Expr:
+def solved(op: Any, f: Any = 1.0, **data: Any) -> ufl.core.expr.Expr:
     """The solution in UFL."""
     problem = gofd.LinearProblem(op, f, preconditioner="multilevel", **data)
     problem.solve()
@@ -107,6 +115,44 @@ def kernels() -> None:
     say(f"Regional, disc: energy of x {gofd.assemble(op(x, x)) / (2 / 3) - 1:.1e}")
 
 
+def convolution() -> None:
+    """K(1, 1) on the disc, and nonlocal diffusion of a plane wave."""
+    V = fem.functionspace(ball(2, 0.05, 2), ("Lagrange", 2))
+    errors = (
+        gofd.assemble(gofd.Convolution(V, J, radius=radius)(1, 1)) / integrate_on_disc(J, radius)
+        - 1
+        for J, radius, _ in ON_THE_DISC
+    )
+    say("K(1, 1): " + ", ".join(f"{error:.1e}" for error in errors))
+    for (dim, n), degree in itertools.product(((1, 32), (2, 16), (3, 8)), (1, 2)):
+        coarse, fine = (diffuse_a_wave(dim, k * n, degree, 0.4) for k in (1, 2))
+        say(
+            f"Nonlocal diffusion, {dim}D, P{degree}: {fine:.1e}, order {np.log2(coarse / fine):.2f}"
+        )
+
+
+def spectral() -> None:
+    """The spectral operator on the unit square."""
+    for degree, s in itertools.product((1, 2, 4), (0.05, 0.5, 0.95)):
+        coarse, fine = (solve_for_mode(2, n, degree, s) for n in (16, 32))
+        say(f"Spectral, P{degree}, s = {s}: {fine:.1e}, order {np.log2(coarse / fine):.2f}")
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 32, 32), ("Lagrange", 3))
+    for s, known in ((0.5, 0.1701064), (0.75, 0.0764802)):
+        total = gofd.assemble(solved(gofd.SpectralLaplacian(V, s)) * ufl.dx)
+        say(f"Spectral, f = 1, s = {s}: {total / known - 1:.1e}")
+    values, _ = gofd.EigenProblem(gofd.SpectralLaplacian(V, 0.5, boundary="neumann"), 5).solve()
+    say(f"Neumann eigenvalues: {abs(values[1:] / np.pi / np.sqrt([1, 1, 2, 4]) - 1).max():.1e}")
+
+
 if __name__ == "__main__":
-    for section in (schemes, degrees, polygons, eigenvalues, exterior, kernels):
+    for section in (
+        schemes,
+        degrees,
+        polygons,
+        eigenvalues,
+        exterior,
+        kernels,
+        convolution,
+        spectral,
+    ):
         section()

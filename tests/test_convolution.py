@@ -24,25 +24,30 @@ def gaussian(r):
     return np.exp(-(r**2) / 0.08)
 
 
-# The kernel, its radius, K(1, 1) on the unit disc, and the error allowed for cells of 0.05.
+# The kernel, its radius, and the error allowed in K(1, 1) on the unit disc for cells of 0.05.
 ON_THE_DISC = [
-    (gaussian, None, None, 3e-8),
-    (lambda r: -np.log(r), None, np.pi**2 / 4, 3e-6),
-    (lambda r: 1 / r, None, 16 * np.pi / 3, 9e-5),
-    (lambda r: r**-1.5, None, 34.068460, 1.2e-3),
-    (lambda r: r < 0.25, None, None, 6e-8),
-    (lambda r: 1.0, 0.25, None, 6e-8),
+    (gaussian, None, 3e-8),
+    (lambda r: -np.log(r), None, 3e-6),
+    (lambda r: 1 / r, None, 9e-5),
+    (lambda r: r**-1.5, None, 1.2e-3),
+    (lambda r: r < 0.25, None, 6e-8),
+    (lambda r: 1.0, 0.25, 6e-8),
 ]
 
 
-@pytest.mark.parametrize(("J", "radius", "expected", "tolerance"), ON_THE_DISC, ids=range(6))
-def test_double_integrals_over_the_disc(J, radius, expected, tolerance):
+def integrate_on_disc(J, radius):
+    """K(1, 1), from the area in which two discs overlap."""
+
     def density(r):
         return 2 * np.pi * r * J(r) * (2 * np.arccos(r / 2) - r / 2 * np.sqrt(4 - r * r))
 
-    expected = expected or integrate.quad(density, 0, radius or 2, points=[0.25], epsabs=1e-13)[0]
+    return integrate.quad(density, 0, radius or 2, points=[0.25], epsabs=1e-11, epsrel=0)[0]
+
+
+@pytest.mark.parametrize(("J", "radius", "tolerance"), ON_THE_DISC, ids=range(6))
+def test_double_integrals_over_the_disc(J, radius, tolerance):
     K = gofd.Convolution(lagrange(meshes.curved_ball(2, 0.05, 2), 2), J, radius=radius)
-    assert gofd.assemble(K(1, 1)) == pytest.approx(expected, rel=tolerance)
+    assert gofd.assemble(K(1, 1)) == pytest.approx(integrate_on_disc(J, radius), rel=tolerance)
 
 
 @pytest.mark.serial
