@@ -55,10 +55,11 @@ def run_tests(ranks, *selection, timeout=1800):
 def run_python(*args, ranks=1, cwd=ROOT, timeout=240, check=True, environment=os.environ):
     process = start(*args, ranks=ranks, cwd=cwd, environment=environment)
     RUNNING.add(process)
-    try:
-        stdout, stderr = process.communicate(timeout=timeout)
-    finally:
-        RUNNING.discard(process)
-        stop(process)
+    with process:  # Pipes left open by a time-out would fail a later test.
+        try:
+            stdout, stderr = process.communicate(timeout=timeout)
+        finally:
+            RUNNING.discard(process)
+            stop(process)
     assert not check or process.returncode == 0, f"{stdout}\n{stderr}"
     return subprocess.CompletedProcess(args, process.returncode, stdout, stderr)

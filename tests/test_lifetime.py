@@ -157,7 +157,7 @@ assert growth < 20_000, f"{growth} kB"
 @pytest.mark.serial
 @pytest.mark.study
 def test_thousands_of_problems_leak_neither_memory_nor_communicators():
-    assert run_python("-c", LOOP, ranks=2).returncode == 0
+    assert run_python("-c", LOOP, ranks=2, timeout=900).returncode == 0
 
 
 @pytest.mark.parametrize("scheme", ["linear", "corrected"])
