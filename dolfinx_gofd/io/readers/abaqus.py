@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .abaqus_elements import Elements, read_elements
-from .contents import Contents, RefusedError, as_text, find_labels, read_included
+from .contents import Contents, RefusedError, as_text, find_labels, read_included, refuse_truncated
 
 # These generate, copy or move nodes and elements.
 _GENERATORS = (
@@ -143,7 +143,7 @@ def _assemble(keywords: list[_Keyword]) -> list[_Instance]:
     counts = Counter(keyword.name for keyword in keywords)
     for name in ("PART", "INSTANCE", "ASSEMBLY"):
         if counts[name] != counts[f"END{name}"]:
-            raise RefusedError(f"it is truncated: it has no *END {name}. Copy or export it again.")
+            raise refuse_truncated(f"it has no *END {name}")
     return [*(instances if counts["ASSEMBLY"] or instances else parts.values()), outside]
 
 

@@ -19,6 +19,7 @@ from .contents import (
     as_text,
     choose_tags,
     data_lines,
+    refuse_truncated,
     refuse_type,
     require_count,
 )
@@ -108,7 +109,7 @@ def _tidy(name: str, content: bytes) -> bytes:
     elif name == "stl" and re.match(r"solid.*\n+facet", head):
         lines = [line.lower() for line in data_lines(content, "#")]
         if not lines[-1].startswith("endsolid"):
-            raise RefusedError("it is truncated: it has no endsolid. Copy or export it again.")
+            raise refuse_truncated("it has no endsolid")
     elif name == "avsucd":  # Without the data that follow the cells.
         header, *rows = data_lines(content, "#")
         nodes, cells = map(int, header.split()[:2])

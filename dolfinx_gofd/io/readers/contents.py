@@ -89,6 +89,11 @@ def refuse_type(name: str) -> RefusedError:
     )
 
 
+def refuse_truncated(sign: str) -> RefusedError:
+    """The error for a file that ends too soon, with what shows it."""
+    return RefusedError(f"it is truncated: {sign}. Copy or export it again.")
+
+
 def require_count(what: str, announced: int, found: float) -> None:
     """Refuse a file whose own count differs from what was found in it."""
     if announced != found:

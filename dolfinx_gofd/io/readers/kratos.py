@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .by_meshio import convert, load
-from .contents import Contents, RefusedError, data_lines, find_labels, refuse_type
+from .contents import Contents, data_lines, find_labels, refuse_truncated, refuse_type
 
 # By the number of nodes. Four of them may also make a quadrilateral.
 _GEOMETRIES = {
@@ -20,7 +20,7 @@ def read(path: Path) -> Contents:
     """The nodes, elements and conditions, without tags."""
     text = "\n".join(data_lines(path.read_bytes(), "//"))
     if len(re.findall(r"(?im)^Begin ", text)) != len(re.findall(r"(?im)^End ", text)):
-        raise RefusedError("it is truncated: a block has no End. Copy or export it again.")
+        raise refuse_truncated("a block has no End")
     blocks = [
         (kind.title(), name, np.array([row.split() for row in body.splitlines()], float))
         for kind, name, body in re.findall(_BLOCK, text)

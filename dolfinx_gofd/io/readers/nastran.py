@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from .by_meshio import convert, load
-from .contents import Contents, RefusedError, decode, read_included, refuse_type
+from .contents import Contents, RefusedError, decode, read_included, refuse_truncated, refuse_type
 
 # For each pattern of cards: meshio's card for each number of nodes that they may have.
 _TRIANGLES, _QUADRILATERALS = {3: "CTRIA3", 6: "CTRIA6"}, {4: "CQUAD4", 8: "CQUAD8"}
@@ -90,7 +90,7 @@ def _cut_bulk(lines: list[str]) -> list[str]:
     if parts := [lines[i].strip() for i in begins if lines[i].split() != ["BEGIN", "BULK"]]:
         raise RefusedError(f"it has a part of its own, {parts[0]}. Export the mesh as one part.")
     if begins and not ends:
-        raise RefusedError("it is truncated: it has no ENDDATA. Copy or export it again.")
+        raise refuse_truncated("it has no ENDDATA")
     return lines[begins[0] + 1 if begins else 0 : ends[0] if ends else None]
 
 
