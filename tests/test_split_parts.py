@@ -13,9 +13,8 @@ from scipy import integrate, interpolate, special
 
 import dolfinx_gofd as gofd
 from dolfinx_gofd.geometry.batches import create_batches
-from dolfinx_gofd.geometry.boundary import count_divisions, gather_boundary
 from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.distance import BoundaryTree
+from dolfinx_gofd.geometry.distance import create_tree
 from dolfinx_gofd.geometry.dofs import create_dofs
 from dolfinx_gofd.geometry.rules import create_graded_rule, create_rule, entities
 from dolfinx_gofd.lattice.kernels import Kernel
@@ -124,7 +123,7 @@ def test_large_and_stretched_cells_cost_what_they_cover(name):
 def test_distances_from_a_curved_boundary(dim, h, tolerance):
     cells = Cells(meshes.curved_ball(dim, h, 2))
     x = np.random.default_rng(dim).uniform(-1.3, 1.3, (300, dim))
-    closest = BoundaryTree(gather_boundary(cells, count_divisions(cells))).find(x, 0.5)
+    closest = create_tree(cells, x, 0.5).find(x, 0.5)
     radii = np.linalg.norm(cells.in_space(x), axis=1)
     clear = abs(abs(radii - 1) - 0.5) > 0.01
     assert np.array_equal(closest.found[clear], abs(radii - 1)[clear] < 0.5)

@@ -1,7 +1,7 @@
-"""The mesh's boundary facets, gathered on every rank."""
+"""The mesh's boundary facets, as flat pieces."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -13,6 +13,7 @@ from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.layout import Layout
 from dolfinx_gofd.geometry.subdivision import subdivide_facets
+from dolfinx_gofd.support.nearby import Nearby
 
 # Curved facets are cut into flat pieces, until these stray from them by about this share of
 # their size, or until there are this many.
@@ -20,38 +21,41 @@ _FLATNESS = 2e-6
 _MOST_PIECES = 100_000
 
 
-@dataclass(frozen=True)
-class Boundary:
+class Boundary(NamedTuple):
     """Flat pieces of the boundary, within the plane of the mesh.
 
     Attributes:
         corners: Their vertices, shape ``(pieces, dim, dim)``.
         normals: Outward unit normals, shape ``(pieces, dim)``.
         areas: Their measures.
-        own: The numbers of this rank's, as ``[facet, piece]``.
+        labels: A number that goes with each. At first it is that of its facet.
     """
 
     corners: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
-    own: np.ndarray
+    labels: np.ndarray
+
+    def select(self, chosen: np.ndarray) -> "Boundary":
+        """Some of the pieces."""
+        return Boundary(*(x[chosen] for x in self))
+
+    def near(self, comm: MPI.Comm, centres: np.ndarray, radii: np.ndarray | float) -> "Boundary":
+        """These pieces, and those of other ranks in a region, as for ``Nearby``. Collective.
+
+        No partition changes their order.
+        """
+        found = Boundary(*map(Nearby(comm, self.corners, centres, radii).fetch, self))
+        return found.select(np.lexsort([*found.normals.T, *found.corners.mean(axis=1).T]))
 
 
-def gather_boundary(
-    cells: Cells, divisions: int = 1, chosen: np.ndarray | slice = slice(None)
-) -> Boundary:
-    """All ranks' facets, or the chosen ones, cut into pieces. Collective.
-
-    No partition changes their order.
-    """
-    parts = cells.comm.allgather([x[chosen] for x in _cut_facets(cells, divisions)])
-    corners, normals = (np.concatenate(part) for part in zip(*parts, strict=True))
+def cut_boundary(cells: Cells, divisions: int = 1) -> Boundary:
+    """This rank's facets, cut into pieces. Collective."""
+    corners, normals = _cut_facets(cells, divisions)
+    facets = np.repeat(np.arange(len(corners)), corners.shape[1])
     corners, normals = corners.reshape(-1, cells.dim, cells.dim), normals.reshape(-1, cells.dim)
-    order = np.lexsort([*normals.T, *corners.mean(axis=1).T])
-    areas = np.linalg.norm(normals[order], axis=1)
-    first, pieces = sum(len(x) for x, _ in parts[: cells.comm.rank]), parts[0][0].shape[1]
-    own = np.argsort(order).reshape(-1, pieces)[first:][: len(parts[cells.comm.rank][0])]
-    return Boundary(corners[order], normals[order] / areas[:, None], areas, own)
+    areas = np.linalg.norm(normals, axis=1)
+    return Boundary(corners, normals / areas[:, None], areas, facets)
 
 
 def count_divisions(cells: Cells) -> int:

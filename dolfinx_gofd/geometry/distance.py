@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_gofd.geometry.boundary import Boundary, count_divisions, gather_boundary
+from dolfinx_gofd.geometry.boundary import Boundary, count_divisions, cut_boundary
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.support.jit import compiled
 
@@ -17,11 +17,12 @@ _LEAF_SIZE = 4
 class Closest(NamedTuple):
     """For each point: the vector to it from the boundary, and the outward normal there.
 
-    Both are zero for a point beyond the reach.
+    Both are zero for a point beyond the reach. The labels are those of the closest pieces.
     """
 
     gaps: np.ndarray
     normals: np.ndarray
+    labels: np.ndarray
 
     @property
     def found(self) -> np.ndarray:
@@ -39,7 +40,7 @@ class BoundaryTree:
 
     def __init__(self, boundary: Boundary) -> None:
         count, dim = boundary.normals.shape
-        levels = max(math.ceil(math.log2(count / _LEAF_SIZE)), 0)
+        levels = math.ceil(math.log2(max(count / _LEAF_SIZE, 1)))
         order = np.linspace(0, count, _LEAF_SIZE << levels, endpoint=False).astype(int)
         middles = boundary.corners.mean(axis=1).T
         for level in range(levels):
@@ -50,8 +51,12 @@ class BoundaryTree:
 
         # A piece is three corners and a normal. A segment or a point repeats a corner.
         self._dim, self._pieces = dim, np.zeros((len(order), 4, 3))
-        self._pieces[:, :3, :dim] = boundary.corners[order][:, [0, min(1, dim - 1), -1]]
-        self._pieces[:, 3, :dim] = boundary.normals[order]
+        self._pieces[:, :3, :dim] = np.inf
+        self._normals, self._labels = np.zeros((len(order) + 1, dim)), np.zeros(len(order) + 1)
+        if count:
+            self._pieces[:, :3, :dim] = boundary.corners[order][:, [0, min(1, dim - 1), -1]]
+            self._pieces[:, 3, :dim] = self._normals[:-1] = boundary.normals[order]
+            self._labels[:-1] = boundary.labels[order]
         corners = self._pieces[:, :3].reshape(2**levels, -1, 3)
         boxes = [np.hstack([corners.min(axis=1), -corners.max(axis=1)])]
         while len(boxes[0]) > 1:
@@ -64,18 +69,20 @@ class BoundaryTree:
         The squared distance of a piece that has the point on its outer side counts more by the
         share ``handicap``. That puts points beside a slit, whose sides coincide, inside.
         """
-        points, result = np.pad(x, ((0, 0), (0, 3 - self._dim))), np.zeros((len(x), 2, 3))
+        points, gaps = np.pad(x, ((0, 0), (0, 3 - self._dim))), np.zeros((len(x), 3))
         stack, limits = np.empty(128, np.int64), np.full(len(x), reach, float) ** 2
-        _search(self._boxes, self._pieces, points, limits, handicap, stack, result)
-        return Closest(result[:, 0, : self._dim], result[:, 1, : self._dim])
+        closest = np.full(len(x), -1)
+        _search(self._boxes, self._pieces, points, limits, handicap, stack, gaps, closest)
+        return Closest(gaps[:, : self._dim], self._normals[closest], self._labels[closest])
 
 
-def create_tree(cells: Cells, straight: Boundary | None = None) -> BoundaryTree:
-    """The tree of the curved boundary. Its ``straight`` facets may be known. Collective."""
-    divisions = count_divisions(cells)
-    return BoundaryTree(
-        straight if straight and divisions == 1 else gather_boundary(cells, divisions)
-    )
+def create_tree(
+    cells: Cells, centres: np.ndarray, radii: np.ndarray | float, labels: np.ndarray | float = 0.0
+) -> BoundaryTree:
+    """The tree of the curved boundary in a region, with a label for each facet. Collective."""
+    own = cut_boundary(cells, count_divisions(cells))
+    labels = np.broadcast_to(labels, len(cells.boundary_facets[0]))
+    return BoundaryTree(own._replace(labels=labels[own.labels]).near(cells.comm, centres, radii))
 
 
 @compiled()
@@ -86,7 +93,8 @@ def _search(
     limits: np.ndarray,
     handicap: float,
     stack: np.ndarray,
-    result: np.ndarray,
+    gaps: np.ndarray,
+    closest: np.ndarray,
 ) -> None:
     leaves, last_leaf = len(boxes) // 2, 1
     for m in range(len(points)):
@@ -120,9 +128,8 @@ def _search(
                 # At a corner, the piece that faces the point most squarely knows its side.
                 score = square * (1 + handicap * (height > 0)) - 1e-7 * height * height
                 if score < best:
-                    best, last_leaf = score, box
-                    for axis in range(3):
-                        result[m, 0, axis], result[m, 1, axis] = gap[axis], pieces[f, 3, axis]
+                    best, last_leaf, closest[m] = score, box, f
+                    gaps[m, 0], gaps[m, 1], gaps[m, 2] = gap
 
 
 @compiled(no_cpython_wrapper=True)

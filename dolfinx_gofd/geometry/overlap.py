@@ -24,10 +24,10 @@ def refuse_overlap(place: Iterable[float] | None = None) -> NoReturn:
 
 
 def require_unfolded(cells: Cells, boundary: Boundary) -> None:
-    """Raise if a cell is turned inside out, wholly or in part. Collective."""
+    """Raise if a cell is turned inside out, wholly or in part, given own pieces. Collective."""
     if cells.element.dim == cells.dim + 1:
         heights = (boundary.corners[:, 0] * boundary.normals).sum(axis=1)
-        if cells.volume > (1 + 1e-7) * (heights @ boundary.areas) / cells.dim:
+        if cells.volume > (1 + 1e-7) * cells.comm.allreduce(heights @ boundary.areas) / cells.dim:
             refuse_overlap()
         return
     with errors_shared(cells.comm):

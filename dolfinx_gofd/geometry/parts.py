@@ -8,15 +8,16 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_gofd.geometry.boundary import gather_boundary
+from dolfinx_gofd.geometry.boundary import cut_boundary
 from dolfinx_gofd.geometry.distance import BoundaryTree
 from dolfinx_gofd.geometry.dofs import Dofs
 
 
 def find_pieces(dofs: Dofs) -> np.ndarray:
     """The number of the connected piece of each dof and ghost. Collective."""
-    comm, (starts, columns) = dofs.comm, dofs.pattern
-    graph = scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), (len(starts) - 1,) * 2)
+    comm, of_cells = dofs.comm, dofs.V.dofmap.list
+    edges = np.repeat(of_cells[:, 0], of_cells.shape[1]), of_cells.ravel()
+    graph = scipy.sparse.coo_array((np.ones(of_cells.size, bool), edges), (len(dofs.numbers),) * 2)
     count, labels = connected_components(graph, directed=False)
     labels = labels + comm.scan(count) - count
     return _join(comm, labels, [labels, dofs.with_ghosts(labels[: dofs.owned]).astype(int)])
@@ -27,10 +28,12 @@ def find_parts(dofs: Dofs, reach: float) -> np.ndarray:
     if math.isinf(reach):
         return np.zeros(dofs.owned, int)
     labels = find_pieces(dofs)
-    links, outer = [], np.flatnonzero(dofs.on_boundary)
+    links, own = [], cut_boundary(dofs.cells)
     for piece in range(int(dofs.largest(labels)) + 1):
-        boundary = gather_boundary(dofs.cells, chosen=labels[dofs.of_facets[:, 0]] == piece)
-        near = labels[outer[BoundaryTree(boundary).find(dofs.points[outer], reach).found]]
+        others = np.flatnonzero(dofs.on_boundary & (labels != piece))
+        boundary = own.select(labels[dofs.of_facets[own.labels, 0]] == piece)
+        tree = BoundaryTree(boundary.near(dofs.comm, dofs.points[others], reach))
+        near = labels[others[tree.find(dofs.points[others], reach).found]]
         links.append([near, np.full(len(near), piece)])
     return _join(dofs.comm, labels, np.hstack(links))[: dofs.owned]
 
@@ -38,5 +41,6 @@ def find_parts(dofs: Dofs, reach: float) -> np.ndarray:
 def _join(comm: MPI.Comm, labels: np.ndarray, links: list | np.ndarray) -> np.ndarray:
     """New labels, which are equal for the pairs that any rank links."""
     pairs = np.hstack(comm.allgather(np.unique(links, axis=1)))
-    graph = scipy.sparse.coo_array((np.ones(pairs.shape[1]), pairs), (pairs.max() + 1,) * 2)
+    count = comm.allreduce(labels.max(initial=0), MPI.MAX) + 1
+    graph = scipy.sparse.coo_array((np.ones(pairs.shape[1]), pairs), (count, count))
     return connected_components(graph, directed=False)[1][labels]

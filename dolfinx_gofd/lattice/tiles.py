@@ -2,7 +2,7 @@
 
 A part is a set of runs: rows of points along the last axis. Boxes and runs are arrays
 ``[item, lower or upper, axis]``, with three axes of which the last ``dim`` are in use. Tiles cover
-the runs. Each belongs to one rank, which convolves it by FFT, with a halo.
+a rank's runs. It convolves each by FFT, with a halo that takes in the runs of other ranks.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 from scipy import fft
 
 from dolfinx_gofd.support.jit import compiled
+from dolfinx_gofd.support.nearby import Nearby
 from dolfinx_gofd.support.parallel import plan_exchange
 
 # What a tile costs beside its points, in points.
@@ -83,31 +84,27 @@ class Tiles:
         whole_halos: bool = False,
     ) -> None:
         halo = np.outer([-reach, reach], np.arange(3) >= 3 - dim)
-        every = map(np.concatenate, zip(*comm.allgather(list(runs)), strict=True))
-        tiles = [t for i, x in enumerate(every) for t in _cover(i, x, x, halo, whole_halos)]
-        costs = np.array([tile.cost for tile in tiles], int)
-        sizes = np.array([math.prod(tile.shape) for tile in tiles], int)
-        owners = (costs.cumsum() - costs // 2) * comm.size // costs.sum()
-        starts = sizes.cumsum() - sizes
-        starts -= starts[np.searchsorted(owners, owners)]
-        self.own = [tile for tile, owner in zip(tiles, owners, strict=True) if owner == comm.rank]
-        self._bounds = np.append(0, sizes[owners == comm.rank].cumsum())
-
         lengths = [x[:, 1, 2] - x[:, 0, 2] for x in runs]
-        firsts = np.cumsum([0, *map(np.sum, lengths)], dtype=int)
-        places = [first + x.cumsum() - x for first, x in zip(firsts, lengths, strict=False)]
-        self._size = firsts[-1]
-
-        def route(boxes: list[np.ndarray]) -> _Route:
-            found = map(
-                _find_copies, tiles, boxes, *([x[t.grid] for t in tiles] for x in (runs, places))
-            )
-            copies = [np.add(x, [0, start, 0]) for x, start in zip(found, starts, strict=True)]
-            ranks = np.repeat(owners, np.array(list(map(len, copies)), int))
-            return _Route(comm, ranks, np.concatenate([np.empty((0, 3), int), *copies]))
-
-        self._inward = route([tile.source for tile in tiles])
-        self._outward = route([tile.core for tile in tiles])
+        self._size = sum(map(np.sum, lengths))
+        firsts = np.cumsum([0, *comm.allgather(self._size)])
+        place, bounds = firsts[comm.rank], [0]
+        inward, outward = [np.empty((0, 3), int)], [np.empty((0, 3), int)]
+        self.own: list[Tile] = []
+        for grid, (own, sizes) in enumerate(zip(runs, lengths, strict=True)):
+            places, place = place + sizes.cumsum() - sizes, place + sizes.sum()
+            radii = (own[:, 1] - own[:, 0]) / 2 + halo[1]
+            around, sources = map(Nearby(comm, own, own.mean(axis=1), radii).fetch, (own, places))
+            order = np.argsort(around[:, 0, 3 - dim], kind="stable")
+            around, sources = around[order], sources[order]
+            for tile in _cover(grid, own, around, halo, whole_halos) if len(own) else []:
+                inward.append(_find_copies(tile, tile.source, around, sources, bounds[-1]))
+                outward.append(_find_copies(tile, tile.core, own, places, bounds[-1]))
+                bounds.append(bounds[-1] + math.prod(tile.shape))
+                self.own.append(tile)
+        self._bounds = bounds
+        self._inward, self._outward = (
+            _Route(comm, firsts, np.vstack(x)) for x in (inward, outward)
+        )
 
     def collect(self, values: np.ndarray) -> np.ndarray:
         """The sum of all ranks' vectors, on the sources of this rank's tiles in turn."""
@@ -163,30 +160,34 @@ def _cover(
     return tiles if is_large or sum(tile.cost for tile in tiles) < whole.cost else [whole]
 
 
-def _find_copies(tile: Tile, box: np.ndarray, runs: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """For each run in a box of a tile: its place in the vector, that in the tile, its length."""
+def _find_copies(
+    tile: Tile, box: np.ndarray, runs: np.ndarray, places: np.ndarray, start: int
+) -> np.ndarray:
+    """For each run in a box of a tile: its place in the vector and among the tiles, its length."""
     axis = 3 - len(tile.periods)
     near = slice(*np.searchsorted(runs[:, 0, axis], box[:, axis])) if axis < 2 else slice(None)
     parts, found = _clip(runs[near], box)
     here = places[near][found] + parts[:, 0, 2] - runs[near][found, 0, 2]
     there = np.ravel_multi_index((parts[:, 0] - tile.source[0]).T, tile.source[1] - tile.source[0])
-    return np.column_stack([here, there, parts[:, 1, 2] - parts[:, 0, 2]])
+    return np.column_stack([here, start + there, parts[:, 1, 2] - parts[:, 0, 2]])
 
 
 class _Route:
-    """Copies between this rank's vector and the tiles of ``owners``, which must ascend."""
+    """Copies between this rank's tiles and a vector, whose ranks' parts begin at ``firsts``."""
 
-    def __init__(self, comm: MPI.Comm, owners: np.ndarray, copies: np.ndarray) -> None:
-        self._comm, sent = comm, np.bincount(owners, copies[:, 2], comm.size).astype(int)
-        self._is_used = comm.allreduce(len(copies)) > 0
-        self._here = copies[:, [0, 2]].copy(), sent
-        self._there = (
-            plan_exchange(comm, owners)(copies[:, 1:].copy()),
-            np.array(comm.alltoall(sent.tolist())),
+    def __init__(self, comm: MPI.Comm, firsts: np.ndarray, copies: np.ndarray) -> None:
+        owners = np.searchsorted(firsts, copies[:, 0], side="right") - 1
+        self._comm, counts = comm, np.bincount(owners, copies[:, 2], comm.size).astype(int)
+        self._is_used = firsts[-1] > 0
+        self._in_tiles = copies[np.argsort(owners, kind="stable"), 1:].copy(), counts
+        self._in_vector = (
+            plan_exchange(comm, owners)(copies[:, [0, 2]].copy()) - [firsts[comm.rank], 0],
+            np.array(comm.alltoall(counts.tolist())),
         )
 
     def move(self, source: np.ndarray, target: np.ndarray, to_tiles: bool) -> np.ndarray:
-        (reads, sent), (writes, received) = (self._here, self._there)[:: 1 if to_tiles else -1]
+        ends = self._in_vector, self._in_tiles
+        (reads, sent), (writes, received) = ends[:: 1 if to_tiles else -1]
         if not self._is_used:
             return target
         outgoing, incoming = np.empty(sent.sum()), np.empty(received.sum())

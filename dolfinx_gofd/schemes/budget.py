@@ -1,5 +1,6 @@
 """The grid over a mesh, and the refusal of one that would not fit the machine."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +12,10 @@ import numpy as np
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.lattice.grid import Grid, covering_grid
 from dolfinx_gofd.support.machine import memory_per_rank
+from dolfinx_gofd.support.parallel import log
+
+# From this many points on, it takes seconds to repeat the transforms on every rank.
+_LARGE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,18 @@ class Budget:
                 f"Use spacing={fitting:.2g} or more{sharing}."
             )
         centre = cells.in_space((lower + upper) / 2)
-        return covering_grid(centre, cells.axes, upper - lower, spacing)
+        grid = covering_grid(centre, cells.axes, upper - lower, spacing)
+        points, ranks = math.prod(grid.shape), cells.comm.size
+        now, then = (grid_bytes(points, cells.dim, ranks, x) for x in (self.distributed, True))
+        if now > then and points > _LARGE:
+            log(
+                cells.comm,
+                f"Each of the {ranks} ranks transforms the whole grid of {points:,} points. "
+                f'fft="distributed" would share that work, and save {(now - then) / 1e9:.2g} GB '
+                "a rank.",
+                logging.WARNING,
+            )
+        return grid
 
     def _obstacle(self, spacing: float) -> str | None:
         comm, dim, (lower, upper) = self.cells.comm, self.cells.dim, self.bounds

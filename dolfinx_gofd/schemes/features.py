@@ -16,22 +16,22 @@ _NORMAL_WEIGHT = 6
 
 
 def measure_widths(cells: Cells, boundary: Boundary, spacing: float) -> np.ndarray:
-    """The width of the strip or gap at each piece, if it is below a spacing; or else infinity.
+    """The width of the strip or gap at each own piece, if it is below a spacing; or else infinity.
 
     Cracks get a warning instead, on every rank. Collective.
     """
-    least, middles = cells.least_height, boundary.corners.mean(axis=1)
-    facets, partners = _find_facing(boundary, spacing)
-    offsets = middles[partners] - middles[facets]
+    comm, least, middles = cells.comm, cells.least_height, boundary.corners.mean(axis=1)
+    facets, partners = _find_facing(cells, boundary, spacing)
+    offsets = partners.corners.mean(axis=1) - middles[facets]
     gaps = (offsets * boundary.normals[facets]).sum(axis=1)
-    covered = _lies_over(middles[facets], boundary.corners[partners])
+    covered = _lies_over(middles[facets], partners.corners)
     # Two polygons on one curve stray from each other by about their size times their turn.
-    turns = np.linalg.norm(boundary.normals[facets] + boundary.normals[partners], axis=1)
+    turns = np.linalg.norm(boundary.normals[facets] + partners.normals, axis=1)
     slack = 1e-3 * least + turns * np.linalg.norm(offsets, axis=1)
     cracked = covered & (gaps < slack) & (gaps > -np.minimum(slack, least / 2))
-    if cracked.any():
-        share = boundary.areas[facets[cracked]].sum() / boundary.areas.sum()
-        place = cells.in_space(middles[facets[cracked][0]])
+    if area := comm.allreduce(boundary.areas[facets[cracked]].sum()):
+        share = area / comm.allreduce(boundary.areas.sum())
+        _, place = find_least(cells, middles[facets[cracked], -1], middles[facets[cracked]])
         warn(
             f"The mesh has a crack near {format_point(place)}, "
             "where cells touch without sharing their nodes, or at hanging nodes. Such cracks are "
@@ -44,6 +44,13 @@ def measure_widths(cells: Cells, boundary: Boundary, spacing: float) -> np.ndarr
     widths = np.full(len(middles), np.inf)
     widths[facets[thin]] = abs(gaps[thin])
     return widths
+
+
+def find_least(cells: Cells, values: np.ndarray, points: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least of all ranks' values, and its point in space. Collective."""
+    first = np.lexsort([*points.T[::-1], values])[:1]
+    value, *point = min(cells.comm.allreduce([(values[i], *points[i]) for i in first]))
+    return value, cells.in_space(np.array(point))
 
 
 def warn_unresolved(kind: str, size: float, place: np.ndarray, spacing: float, remedy: str) -> None:
@@ -66,19 +73,18 @@ def advise_spacing(spacing: float, fits: Callable[[float], bool]) -> str:
     return "One grid that resolves it does not fit this machine."
 
 
-def _find_facing(boundary: Boundary, spacing: float) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of facets that face opposite ways, within the spacing or a few times their size."""
-    middles, turned = boundary.corners.mean(axis=1), _NORMAL_WEIGHT * boundary.normals
-    sizes = np.linalg.norm(boundary.corners - middles[:, None], axis=2).max(axis=1)
-    levels = np.ceil(np.log(1 + 3 * sizes / spacing) / math.log(4) - 1e-9)
-    partners = np.full(len(middles), -1)
-    for level in np.unique(levels):
-        scaled, chosen = middles / (spacing * 4**level), np.flatnonzero(levels == level)
-        distances, found = KDTree(np.hstack([scaled, turned])).query(
-            np.hstack([scaled, -turned])[chosen], distance_upper_bound=1
-        )
-        partners[chosen] = np.where(np.isfinite(distances), found, -1)
-    return np.flatnonzero(partners >= 0), partners[partners >= 0]
+def _find_facing(cells: Cells, own: Boundary, spacing: float) -> tuple[np.ndarray, Boundary]:
+    """The pieces that others face, within the spacing or a few times their size; and the others."""
+    middles = own.corners.mean(axis=1)
+    sizes = np.linalg.norm(own.corners - middles[:, None], axis=2).max(axis=1)
+    reaches = spacing * 4 ** np.ceil(np.log(1 + 3 * sizes / spacing) / math.log(4) - 1e-9)
+    near, partners = own.near(cells.comm, middles, reaches[:, None]), np.full(len(middles), -1)
+    for reach in np.unique(reaches):
+        tree = KDTree(np.hstack([near.corners.mean(axis=1) / reach, _NORMAL_WEIGHT * near.normals]))
+        turned = np.hstack([middles / reach, -_NORMAL_WEIGHT * own.normals])[reaches == reach]
+        distances, found = tree.query(turned, distance_upper_bound=1)
+        partners[reaches == reach] = np.where(np.isfinite(distances), found, -1)
+    return np.flatnonzero(partners >= 0), near.select(partners[partners >= 0])
 
 
 def _lies_over(points: np.ndarray, corners: np.ndarray) -> np.ndarray:

@@ -11,13 +11,13 @@ import numpy as np
 
 from dolfinx_gofd.geometry.batches import integrate_basis
 from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.distance import BoundaryTree, create_tree
+from dolfinx_gofd.geometry.distance import BoundaryTree
 from dolfinx_gofd.lattice.filtered import FILTER_WIDTH
 from dolfinx_gofd.lattice.grid import padded_grid
 from dolfinx_gofd.schemes.budget import grid_bytes
 from dolfinx_gofd.schemes.convolution.scheme import ConvolutionScheme, GridProduct
 from dolfinx_gofd.schemes.exterior import Exterior, ExteriorData
-from dolfinx_gofd.schemes.split.means import Box, OuterMeans, find_jump, middle, own_slab
+from dolfinx_gofd.schemes.split.means import Box, OuterMeans, find_jump, middle, own_slab, surround
 from dolfinx_gofd.schemes.split.spreading import spline_order
 from dolfinx_gofd.schemes.zones import Lift, sampling
 from dolfinx_gofd.support.linalg import by_parts
@@ -79,7 +79,8 @@ class ConvolutionExterior(Exterior):
         on_grid = GridProduct(dofs, kernel, grid, scheme.distributed)
         offsets = (dofs.points[: dofs.owned] - scheme.cells.in_plane(grid.origin)).T
         moments = list(map(on_grid.spreading.to_grid, [np.ones(dofs.owned), *offsets]))
-        slab, tree = own_slab(grid, dofs.comm, spline_order(dofs.degree)), create_tree(scheme.cells)
+        slab = own_slab(grid, dofs.comm, spline_order(dofs.degree))
+        tree = surround(scheme.cells, [slab], spacing)
         return on_grid, _CurvedMeans(scheme.cells, tree, slab, moments)
 
 
@@ -87,7 +88,7 @@ class _CurvedMeans(OuterMeans):
     """The data are continued with their curvature too, which would else cost a third order."""
 
     def __init__(self, cells: Cells, tree: BoundaryTree, box: Box, moments: list) -> None:
-        super().__init__(cells, tree, box, moments, lambda x: np.full(len(x), box.grid.spacing))
+        super().__init__(cells, tree, box, moments)
         # Wherever a grid cell lies outside, its mean may stand in for a jump.
         self.free = middle(
             self._outside & (self._distances > box.grid.spacing * cells.dim**0.5 / 2)

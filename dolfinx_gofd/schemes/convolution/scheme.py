@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.boundary import gather_boundary
+from dolfinx_gofd.geometry.boundary import cut_boundary
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.overlap import require_unfolded
@@ -87,7 +87,7 @@ class ConvolutionScheme(Scheme):
         with timer("mesh geometry"):
             super().__init__(scalar_space(V), cells := Cells(V.mesh), 0.0)
             self.dofs = dofs = Dofs(self.V, cells)
-            require_unfolded(cells, gather_boundary(cells))
+            require_unfolded(cells, cut_boundary(cells))
         self.fixed = self.boundary = np.zeros(dofs.owned, bool)
         lower, upper = cells.bounds(dofs.points)
         self.distributed, self._diameter = fft == "distributed", math.dist(lower, upper)

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.boundary import gather_boundary
+from dolfinx_gofd.geometry.boundary import cut_boundary
 from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.lattice.grid import slab_points
@@ -20,7 +20,12 @@ from dolfinx_gofd.lattice.sparse import patch_energies
 from dolfinx_gofd.multilevel.laplacian import Laplacian
 from dolfinx_gofd.multilevel.levels import Multilevel, Preconditioner
 from dolfinx_gofd.schemes.budget import Budget
-from dolfinx_gofd.schemes.features import advise_spacing, measure_widths, warn_unresolved
+from dolfinx_gofd.schemes.features import (
+    advise_spacing,
+    find_least,
+    measure_widths,
+    warn_unresolved,
+)
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.schemes.sampled.estimate import TOLERABLE_ERROR, estimate_error
 from dolfinx_gofd.schemes.sampled.grid_forms import GridQuadrature
@@ -68,7 +73,7 @@ class SampledScheme(OverlayScheme):
         self.symbol = kernel.lattice_symbol
         with timer("mesh geometry"):
             self.dofs = simplices = Simplices(V, cells)
-            boundary = gather_boundary(cells)
+            boundary = cut_boundary(cells)
         self.fixed = self.boundary = simplices.on_boundary[: simplices.owned]
         if self.comm.allreduce(self.fixed.all(), MPI.LAND):
             raise ValueError("The mesh has no interior vertex, so no unknowns. Refine it.")
@@ -78,9 +83,9 @@ class SampledScheme(OverlayScheme):
         budget = Budget(cells, bounds, distributed, partial(transfer_bytes, cells))
         self.grid = budget.create_grid(length)
         widths = measure_widths(cells, boundary, length)
+        width, place = find_least(cells, widths, boundary.corners.mean(axis=1))
         # This scheme gains nothing from a grid that is finer than every cell.
-        if np.isfinite(width := widths.min()) and length > cells.least_height:
-            place = cells.in_space(boundary.corners[widths.argmin()].mean(axis=0))
+        if np.isfinite(width) and length > cells.least_height:
             remedy = advise_spacing(max(width / 3, cells.least_height), budget.fits)
             warn_unresolved("feature", width, place, length, remedy)
         self.spacing_argument = length

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from dolfinx_gofd.lattice.bands import RATIO
 from dolfinx_gofd.schemes.split.means import OuterMeans
+from dolfinx_gofd.support.nearby import Nearby
 
 
 class Coarsening:
@@ -24,23 +25,23 @@ class Coarsening:
     """
 
     def __init__(self, comm: MPI.Comm, boxes: Sequence[OuterMeans], depths: Sequence[int]) -> None:
-        self._comm, self._steps = comm, []
+        self._steps, dim = [], len(boxes[0].box.shape)
+        radii = np.array([x.box.shape for x in boxes]) / 2
+        centres = np.array([x.box.first for x in boxes]) + radii
         for depth in range(comm.allreduce(max(depths), MPI.MAX), 0, -1):
             sources = {i: _Smoother(x) for i, x in enumerate(boxes) if depths[i] == depth}
-            none = np.empty((0, len(boxes[0].box.shape)), int)
-            points = self._gather([none, *(source.points for source in sources.values())])
-            targets = {i: _find(x, points) for i, x in enumerate(boxes) if depths[i] == depth - 1}
-            self._steps.append((sources, targets))
+            points = np.vstack([np.empty((0, dim), int), *(x.points for x in sources.values())])
+            coarser = [i for i, x in enumerate(depths) if x == depth - 1]
+            fetch = Nearby(comm, points[:, None], centres[coarser], radii[coarser]).fetch
+            points = fetch(points)
+            self._steps.append((sources, fetch, {i: _find(boxes[i], points) for i in coarser}))
 
     def apply(self, means: Sequence[np.ndarray]) -> None:
         """Mend the flat means of each box in place."""
-        for sources, targets in self._steps:
-            values = self._gather([[], *(source(means[i]) for i, source in sources.items())])
+        for sources, fetch, targets in self._steps:
+            values = fetch(np.hstack([means[0][:0], *(x(means[i]) for i, x in sources.items())]))
             for i, (places, chosen) in targets.items():
                 means[i][places] = values[chosen]
-
-    def _gather(self, parts: list) -> np.ndarray:
-        return np.concatenate(self._comm.allgather(np.concatenate(parts)))
 
 
 class _Smoother:

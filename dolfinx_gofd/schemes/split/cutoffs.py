@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.lattice.bands import RATIO
+from dolfinx_gofd.support.nearby import Nearby
 
 # By dimension, in spacings of the next coarser grid: how far around those dofs a cut-off is one,
 # over what distance it then falls to zero, and over what distance the trust in D z does.
@@ -92,7 +93,8 @@ def _measure_distances(dofs: Dofs, core: np.ndarray, reach: float) -> np.ndarray
     """The distance of each owned dof from the core, or infinity beyond the reach."""
     is_outer = dofs.on_boundary | _of_cells(dofs, _touching(dofs, ~core))
     points, distances = dofs.points[: dofs.owned], np.zeros(dofs.owned)
-    tree = KDTree(np.concatenate(dofs.comm.allgather(points[core & is_outer[: dofs.owned]])))
+    rim = points[core & is_outer[: dofs.owned]]
+    tree = KDTree(Nearby(dofs.comm, rim[:, None], points[~core], reach).fetch(rim))
     distances[~core] = tree.query(points[~core], distance_upper_bound=reach)[0]
     return distances
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import basix
 import numpy as np
-from scipy.spatial import KDTree
 
 from dolfinx_gofd.geometry.batches import Batch, Points
 from dolfinx_gofd.geometry.boundary import sum_normals
@@ -39,6 +38,9 @@ class Extension:
     """G = G₀ + ρ κ, which has the data's values and nearly their slope. Collective throughout.
 
     G₀ and κ are harmonic. A kink at the boundary would be a term that no weighted basis can follow.
+
+    Attributes:
+        facet_spacings: The finest grid's spacing at each facet, from the ``spacings`` at the dofs.
     """
 
     def __init__(self, dofs: Dofs, poisson: Poisson, spacings: np.ndarray) -> None:
@@ -64,21 +66,14 @@ class Extension:
         at_dofs /= np.maximum(np.linalg.norm(at_dofs, axis=1, keepdims=True), 1e-6)
         self._points = np.vstack([dofs.points[: dofs.owned][self._outer], middles])
         self._normals = np.vstack([at_dofs, normals])
-        own = np.column_stack([dofs.points, spacings])[: dofs.owned][self._outer]
-        every = np.concatenate(dofs.comm.allgather(own))
-        self._tree, self._spacings = KDTree(every[:, :-1]), every[:, -1]
-
-    def spacings_at(self, x: np.ndarray) -> np.ndarray:
-        """The finest grid's spacing at boundary points. Not collective."""
-        if np.ptp(self._spacings) == 0:
-            return np.full(len(x), self._spacings[0])
-        return self._spacings[self._tree.query(x)[1]]
+        self.facet_spacings = spacings[dofs.of_facets].mean(axis=1)
+        self._spacings = np.append(spacings[: dofs.owned][self._outer], self.facet_spacings)
 
     def sample(self, g: Callable) -> list[np.ndarray]:
         """The data at the boundary dofs, and their slopes at the middles of the facets."""
         with sampling(self._dofs.comm):
             values, slopes = read_outside(
-                g, self._dofs.cells, self._points, self._normals, self.spacings_at(self._points)
+                g, self._dofs.cells, self._points, self._normals, self._spacings
             )
         return [values[: self._outer.sum()], slopes[self._outer.sum() :]]
 

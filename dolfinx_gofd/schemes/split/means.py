@@ -14,7 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.distance import BoundaryTree
+from dolfinx_gofd.geometry.distance import BoundaryTree, create_tree
 from dolfinx_gofd.lattice.grid import Grid, from_indices, slab_planes
 from dolfinx_gofd.schemes.split.extension import read_outside
 from dolfinx_gofd.support.values import sample
@@ -23,6 +23,8 @@ from dolfinx_gofd.support.values import sample
 # way to the mean over its grid cell, from this many samples along each axis, by dimension.
 _JUMP = 0.05
 _SAMPLES = {1: 1024, 2: 16, 3: 4}
+# The halo, and the points at which the data are read, lie within this many further spacings.
+_SURROUNDINGS = 5
 
 
 class Box(NamedTuple):
@@ -32,6 +34,11 @@ class Box(NamedTuple):
     first: np.ndarray
     shape: tuple[int, ...]
     order: int
+
+    @property
+    def radius(self) -> float:
+        """How many spacings from its point a spline reaches."""
+        return self.order / 2 * len(self.shape) ** 0.5
 
     def average(self, g: Callable, values: np.ndarray, free: np.ndarray, jump: float) -> np.ndarray:
         """The means of the data, given their ``values`` with a halo of one point.
@@ -64,15 +71,26 @@ def own_slab(grid: Grid, comm: MPI.Comm, order: int) -> Box:
     return Box(grid, first, (len(planes), *grid.shape[1:]), order)
 
 
+def surround(
+    cells: Cells, boxes: Sequence[Box], spacings: np.ndarray | float, reach: int = 0
+) -> BoundaryTree:
+    """The boundary near some boxes, with the finest grid's spacing at each facet. Collective."""
+    centres, radii = [], []
+    for box in boxes:
+        half, spacing = (np.array(box.shape) - 1) / 2, box.grid.spacing
+        centres.append(cells.in_plane(box.grid.origin) + spacing * (box.first + half))
+        radii.append(spacing * (half + reach + box.radius + _SURROUNDINGS))
+    return create_tree(cells, np.array(centres), np.array(radii), spacings)
+
+
 class OuterMeans:
     """The part of the means on a box that lies outside the domain. Nothing is collective.
 
     Args:
         cells: The mesh.
-        tree: Its boundary.
+        tree: What ``surround`` gives.
         box: The box.
         moments: The spread of 1, and of each coordinate from the grid's origin.
-        spacings_at: Gives the finest grid's spacing at boundary points.
         reach: For a tile, the number of spacings from the boundary within which the data matter.
 
     Attributes:
@@ -88,15 +106,11 @@ class OuterMeans:
         tree: BoundaryTree,
         box: Box,
         moments: Sequence[np.ndarray],
-        spacings_at: Callable[[np.ndarray], np.ndarray],
         reach: int = 0,
     ) -> None:
         self._cells, self.box, spacing = cells, box, box.grid.spacing
         dim, covered, shape = len(box.shape), moments[0].ravel(), tuple(n + 2 for n in box.shape)
-        indices, radius = (
-            np.indices(shape).reshape(dim, -1).T + box.first - 1,
-            box.order / 2 * dim**0.5,
-        )
+        indices, radius = np.indices(shape).reshape(dim, -1).T + box.first - 1, box.radius
         x = self._cells.in_plane(box.grid.origin) + spacing * indices
         closest = tree.find(x, (reach + radius + 1.5) * spacing)
         found, outside = closest.found.reshape(shape), closest.outside.reshape(shape)
@@ -109,7 +123,7 @@ class OuterMeans:
         self._shallow, self._depths = self._shallow[is_near], self._depths[is_near]
         self._feet = x[self._shallow] - closest.gaps[self._shallow]
         self._normals = closest.normals[self._shallow]
-        self._spacings = spacings_at(self._feet)
+        self._spacings = closest.labels[self._shallow]
 
         distances = np.where(closest.found, np.linalg.norm(closest.gaps, axis=1), np.inf)
         self._distances = distances.reshape(shape)

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 
 from dolfinx_gofd.geometry.batches import Batch, Points, create_batches
-from dolfinx_gofd.geometry.distance import BoundaryTree
+from dolfinx_gofd.geometry.distance import BoundaryTree, create_tree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
 from dolfinx_gofd.geometry.elements import to_bernstein
 from dolfinx_gofd.geometry.overlap import refuse_overlap
@@ -53,10 +53,12 @@ def hollow_cells(dofs: Dofs) -> np.ndarray:
     return dofs.on_boundary[dofs.of_cells].all(axis=1)
 
 
-def compute_depths(dofs: Dofs, tree: BoundaryTree, reaches: np.ndarray) -> np.ndarray:
-    """δ at the dofs and their ghosts. It is cut off beyond the reach of each cell. Collective."""
+def compute_depths(dofs: Dofs, reaches: np.ndarray) -> tuple[BoundaryTree, np.ndarray]:
+    """The boundary within the reach of each cell, and the ghosted δ, cut off there. Collective."""
+    reach = dofs.sum_at(dofs.of_cells, reaches[:, None] ** 16) ** (1 / 16)  # Above them all.
+    tree = create_tree(dofs.cells, dofs.points, reach[:, None])
     inner = np.flatnonzero(~dofs.on_boundary[: dofs.owned])
-    reach = dofs.sum_at(dofs.of_cells, reaches[:, None] ** 16)[inner] ** (1 / 16)  # Above them all.
+    reach = reach[inner]
     closest, depths = tree.find(dofs.points[inner], reach), np.zeros(dofs.owned)
     depths[inner] = np.where(closest.found, np.linalg.norm(closest.gaps, axis=1), reach)
 
@@ -66,7 +68,7 @@ def compute_depths(dofs: Dofs, tree: BoundaryTree, reaches: np.ndarray) -> np.nd
     with errors_shared(dofs.comm):
         if len(overlaps):
             refuse_overlap(dofs.cells.in_space(overlaps[0]))
-    return make_positive(dofs, depths)
+    return tree, make_positive(dofs, depths)
 
 
 def find_bent_cells(dofs: Dofs, depths: np.ndarray, reaches: np.ndarray) -> np.ndarray:
@@ -105,7 +107,7 @@ class Profile:
 
     Attributes:
         dofs: Their space.
-        tree: The boundary.
+        tree: The boundary near this rank's cells.
         depths: The ghosted values of δ.
         is_bent: Whether δ differs from their interpolant in each owned cell.
         rho: Those of ρ, or None if the basis has no weight.

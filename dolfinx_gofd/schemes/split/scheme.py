@@ -10,9 +10,8 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.boundary import gather_boundary
+from dolfinx_gofd.geometry.boundary import cut_boundary
 from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.distance import create_tree
 from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
 from dolfinx_gofd.geometry.matrices import MatrixSum
 from dolfinx_gofd.geometry.overlap import require_unfolded
@@ -78,7 +77,7 @@ class SplitScheme(OverlayScheme):
         super().__init__(V, cells, kernel, distributed)
         with timer("mesh geometry"):
             self.dofs = dofs = Dofs(V, cells)
-            boundary = gather_boundary(cells)
+            boundary = cut_boundary(cells)
             require_unfolded(cells, boundary)
             resolution = Resolution(dofs, boundary, kernel, spacing)
         self.spacing_argument, self.levels = spacing, resolution.levels
@@ -86,9 +85,9 @@ class SplitScheme(OverlayScheme):
 
         weighted = weighted and not kernel.regional
         with timer("depth"):
-            fine, self.tree = choose_dofs(dofs, weighted), create_tree(cells, boundary)
+            fine = choose_dofs(dofs, weighted)
             layers = LAYER_DEPTH * length / RATIO**self.cell_levels
-            depths = compute_depths(fine, self.tree, layers + 2 * cells.diameters * cells.dim**0.5)
+            tree, depths = compute_depths(fine, layers + 2 * cells.diameters * cells.dim**0.5)
             # The layer's deeper half is nearly plain diffusion, whatever δ is. A solution of degree
             # one has the interpolant's ridges, and does better with those.
             reaches = layers / 2 * (fine.degree > 1 or kernel.regional)
@@ -97,7 +96,7 @@ class SplitScheme(OverlayScheme):
         # The grid cannot tell the few jumps that barely bridge a gap from none.
         self.parts = find_parts(dofs, kernel.horizon - length) if kernel.regional else None
         rho = self._solve_torsion(fine) if weighted else None
-        self.profile = Profile(fine, self.tree, depths, is_bent, rho, kernel.profile)
+        self.profile = Profile(fine, tree, depths, is_bent, rho, kernel.profile)
         if rho is not None:
             self.weight = Weight(dofs, fine, rho, kernel.s, self.profile.weighted)
             self.fixed = self.weight.typical == 0
@@ -253,7 +252,7 @@ class SplitScheme(OverlayScheme):
 
     @property
     def spacings(self) -> np.ndarray:
-        """The spacing of the finest grid at each dof."""
+        """The spacing of the finest grid at each dof and ghost."""
         return self.grid.spacing / RATIO**self._dof_levels
 
     @cached_property

@@ -64,7 +64,8 @@ class Resolution:
 
         counts, sums = (dofs.sum_at(dofs.of_cells, x) for x in (1.0, cells.diameters[:, None]))
         self._sizes = (sums / counts)[: dofs.owned]
-        widths = measure_widths(cells, boundary, 2 * length)[boundary.own].min(axis=1)
+        widths = np.full(len(dofs.of_facets), np.inf)
+        np.minimum.at(widths, boundary.labels, measure_widths(cells, boundary, 2 * length))
         counts, sums = (dofs.sum_at(dofs.of_facets, x) for x in (1.0, 1 / widths[:, None]))
         with np.errstate(divide="ignore"):
             self._widths = (np.maximum(counts, 1) / sums)[: dofs.owned]
@@ -113,7 +114,7 @@ class Resolution:
             if self._dofs.degree == 1:
                 self._per_cell = np.clip(size / cheap, *_PER_CELL[2][:2])
             size = np.clip(cheap * self._per_cell / RATIO**0.5, by_count, size)
-        resolved = _THICKNESS[dim] * cells.volume / boundary.areas.sum()
+        resolved = _THICKNESS[dim] * cells.volume / cells.comm.allreduce(boundary.areas.sum())
         resolved = min(max(resolved, size / _MOST_PER_CELL[dim]), 1.5 * resolved)
         by_shape = spacing_for_points(cells, cells.volume / resolved**dim)
         by_kernel = _TEMPERED[dim] / kernel.tempering if kernel.tempering else math.inf

@@ -1,7 +1,6 @@
 """Exterior data for the split scheme, on the base grid and on the local ones."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
@@ -11,7 +10,7 @@ import numpy as np
 from dolfinx_gofd.lattice.grid import Grid, from_indices
 from dolfinx_gofd.schemes.split.coarsening import Coarsening
 from dolfinx_gofd.schemes.split.extension import Extension
-from dolfinx_gofd.schemes.split.means import OuterMeans, find_jump, middle, own_slab
+from dolfinx_gofd.schemes.split.means import Box, OuterMeans, find_jump, middle, own_slab, surround
 from dolfinx_gofd.schemes.split.spreading import spline_order
 from dolfinx_gofd.schemes.zones import Lift, Zones, sampling
 from dolfinx_gofd.support.linalg import by_parts
@@ -32,22 +31,20 @@ class SplitZones(Zones):
         monomials = [np.ones(len(dofs.numbers)), *offsets]
         moments = [self._spreading.to_grid(x[: dofs.owned]) for x in monomials]
         super().__init__(scheme, margin, moments[0] > 0.5)
-        slab = own_slab(grid, self._comm, spline_order(dofs.degree))
-        create_means = partial(
-            OuterMeans, scheme.cells, scheme.tree, spacings_at=self._extension.spacings_at
-        )
-        self._means = [create_means(slab, moments)]
 
         bands = scheme.ladder.bands
         self._tiles = tiles = self._local.create_tiles(bands, whole_halos=True)
         self._spectra = tiles.transform([band.spectrum for band in bands])
-        collected = (tiles.split(tiles.collect(self._local.spread(x))) for x in monomials)
-        for tile, *moments in zip(tiles.own, *collected, strict=True):
+        boxes = [slab := own_slab(grid, self._comm, spline_order(dofs.degree))]
+        for tile in tiles.own:
             own = Grid(grid.origin, grid.axes, scheme.levels[tile.grid].spacing, tile.shape)
-            box = slab._replace(
-                grid=own, first=tile.source[0, -len(tile.shape) :], shape=tile.shape
-            )
-            self._means.append(create_means(box, moments, reach=bands[0].reach))
+            boxes.append(Box(own, tile.source[0, -len(tile.shape) :], tile.shape, slab.order))
+        reach = bands[0].reach if bands else 0
+        tree = surround(scheme.cells, boxes, self._extension.facet_spacings, reach)
+        self._means = [OuterMeans(scheme.cells, tree, slab, moments)]
+        collected = [tiles.split(tiles.collect(self._local.spread(x))) for x in monomials]
+        for box, *moments in zip(boxes[1:], *collected, strict=True):
+            self._means.append(OuterMeans(scheme.cells, tree, box, moments, reach))
         depths = [0, *(tile.grid + 1 for tile in tiles.own)]
         self._coarsening = Coarsening(self._comm, self._means, depths)
 
