@@ -63,7 +63,7 @@ def test_continuation_does_not_depend_on_the_partition(degree):
 
 def channel(length):
     """Two strips. The gap between them wants local grids, which so grow with the length too."""
-    strip = mesh.create_rectangle(MPI.COMM_SELF, [(0, 0.005), (length, 0.5)], (20 * length, 10))
+    strip = mesh.create_rectangle(MPI.COMM_SELF, [(0, 0.002), (length, 0.5)], (20 * length, 10))
     x, cells = strip.geometry.x[:, :2], strip.geometry.dofmaps[0]
     return meshes.from_arrays(np.vstack([x, x * [1, -1]]), np.vstack([cells, cells + len(x)]))
 

@@ -13,6 +13,7 @@ from dolfinx_gofd.support import parallel
 class Counting(MPI.Intracomm):
     """`sent` sums the bytes to other ranks. `shared` is the largest result that all ranks got."""
 
+    __module__ = MPI.__name__  # By this petsc4py knows a communicator.
     sent = shared = 0
 
     def allgather(self, item):

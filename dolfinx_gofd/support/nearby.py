@@ -30,7 +30,7 @@ class Nearby:
     ) -> None:
         self._comm, self._count = comm, len(corners)
         regions = comm.allgather(_cover(centres, radii) if comm.size > 1 else None)
-        bounds = np.array([corners.min(axis=1), corners.max(axis=1)])
+        bounds = np.array([corners.min(axis=1), corners.max(axis=1)], float)
         chosen = [
             np.arange(len(corners)) if rank == comm.rank else _find_meeting(bounds, region)
             for rank, region in enumerate(regions)
