@@ -17,6 +17,7 @@ from ufl import dx, inner
 import dolfinx_gofd as gofd
 from dolfinx_gofd.lattice.bands import RATIO, Band, split_kernel
 from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.lattice.splitting import Balance
 from dolfinx_gofd.lattice.tiles import Tiles, merge_rows
 from dolfinx_gofd.operator import scheme_of
 
@@ -71,9 +72,18 @@ def test_tiles_convolve_scattered_rows_of_all_ranks(dim):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("s", [0.1, 0.9])
-@pytest.mark.parametrize(("dim", "tolerance"), [(1, 1e-6), (2, 1e-5), (3, 1e-3)])
-def test_a_band_is_the_difference_of_two_near_parts(dim, tolerance, s):
-    fine, coarse = (split_kernel(Kernel(s), dim, h, 100) for h in (1, RATIO))
+@pytest.mark.parametrize(
+    ("dim", "balance", "tolerance"),
+    [
+        (1, Balance(), 1e-6),
+        (2, Balance(), 1e-5),
+        (2, Balance(0.9), 1e-5),
+        (3, Balance(), 1e-3),
+        (3, Balance(0.5), 1e-3),
+    ],
+)
+def test_a_band_is_the_difference_of_two_near_parts(dim, balance, tolerance, s):
+    fine, coarse = (split_kernel(Kernel(s), dim, h, 100, balance) for h in (1, RATIO))
     xi = 2 * np.pi * np.fft.rfftfreq(200)[1:40]
     found = Band(fine, coarse, 6).spectrum([200] * dim)[(0,) * (dim - 1)]
     near = [

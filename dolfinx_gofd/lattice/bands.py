@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from dolfinx_gofd.lattice.kernels import Kernel
-from dolfinx_gofd.lattice.splitting import TIME_STEP, Gaussians, Splitting, sum_products
+from dolfinx_gofd.lattice.splitting import TIME_STEP, Balance, Gaussians, Splitting, sum_products
 
 # Each spacing is finer than the last by this many steps of the heat time, so the times coincide.
 _STEPS = 4
@@ -46,6 +46,11 @@ class Split:
         """The near part's coefficient, far from the boundary."""
         return self.splitting.diffusivity * self.unit * self.spacing**2
 
+    @property
+    def depth(self) -> float:
+        """That of its layer along the boundary."""
+        return self.splitting.balance.depth * self.spacing
+
     def layer(self, depths: np.ndarray) -> np.ndarray:
         """Its coefficients (A_t, A_n, B, C) near the boundary, along a new first axis."""
         result = self.kernel.layer(self.splitting, depths / self.spacing)
@@ -54,9 +59,9 @@ class Split:
         return result
 
 
-def split_kernel(kernel: Kernel, dim: int, spacing: float, size: float) -> Split:
+def split_kernel(kernel: Kernel, dim: int, spacing: float, size: float, balance: Balance) -> Split:
     """Split a kernel for a grid of up to ``size`` points a side."""
-    return Split(kernel, dim, spacing, kernel.in_units(spacing).split(dim, size))
+    return Split(kernel, dim, spacing, kernel.in_units(spacing).split(dim, size, balance))
 
 
 class Band:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy import fft, special
 
-from dolfinx_gofd.lattice.layer import LAYER_DEPTH, diffuse_power
+from dolfinx_gofd.lattice.layer import diffuse_power, fit_across_layer
 from dolfinx_gofd.lattice.splitting import Gaussians, Splitting
 
 # The near part must lie within the horizon, which takes this many spacings.
@@ -67,9 +67,10 @@ class Truncated(Splitting):
         def filtered(z: np.ndarray) -> np.ndarray:
             return np.sum([factor * diffuse_power(s, 0, t, z) for factor, t in _FILTER], axis=0)
 
-        z, knots = np.minimum(depths, LAYER_DEPTH), np.linspace(0, LAYER_DEPTH, 2**12)
-        table = Chebyshev.interpolate(filtered, 56, (0, LAYER_DEPTH))(knots)
-        return self.mass * (np.interp(z, knots, table) / z**s - 1) * (z < LAYER_DEPTH)
+        deepest = self.balance.depth
+        z, knots = np.minimum(depths, deepest), np.linspace(0, deepest, 2**12)
+        table = fit_across_layer(filtered, self.balance)(knots)
+        return self.mass * (np.interp(z, knots, table) / z**s - 1) * (z < deepest)
 
     @override
     def filter_between(self, ratio: float) -> Gaussians:

@@ -11,7 +11,7 @@ from scipy import special
 from dolfinx_gofd.lattice import stencil
 from dolfinx_gofd.lattice.horizon import Truncated, integrate_tail
 from dolfinx_gofd.lattice.layer import dirichlet_layer, regional_layer
-from dolfinx_gofd.lattice.splitting import TIME_STEP, Splitting, create_splitting, near_moment
+from dolfinx_gofd.lattice.splitting import TIME_STEP, Balance, Splitting, create_splitting
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,11 @@ class Kernel:
         """The cosine transform of those entries, at the frequencies ``first`` of the first axis."""
         return stencil.compute_symbol(self.s, shape, first)
 
-    def split(self, dim: int, size: float) -> Splitting:
+    def split(self, dim: int, size: float, balance: Balance) -> Splitting:
         """The far and near parts for unit spacing, on a grid of up to ``size`` points a side."""
         count = math.ceil((2 * math.log(size) + 30 / (0.5 + self.s)) / TIME_STEP)
         tempered = partial(_tempered_share, dim, self.s, self.tempering) if self.tempering else None
-        whole = create_splitting(self.s, count, tempered)
+        whole = create_splitting(self.s, count, balance, tempered)
         if math.isinf(self.horizon):
             return whole
 
@@ -78,17 +78,16 @@ class Kernel:
 
         # That mixture has the truncated kernel's second moment and about its symbol, which is all
         # that a preconditioner needs.
-        similar = create_splitting(self.s, count, within_horizon)
+        similar = create_splitting(self.s, count, balance, within_horizon)
         density = partial(replace(self, horizon=math.inf).density, dim)
         mass = integrate_tail(density, dim, self.horizon)
-        return Truncated(whole.near, whole.far, similar.far, density, self.horizon, mass)
+        return Truncated(whole.near, whole.far, balance, similar.far, density, self.horizon, mass)
 
     def layer(self, splitting: Splitting, depths: np.ndarray) -> np.ndarray:
         """The near part's coefficients (A_t, A_n, B, C), at depths in spacings."""
         if self.regional:
-            return regional_layer(splitting.near, depths)
-        # On the scale of the grid, tempering only scales the near part.
-        result = dirichlet_layer(self.s, depths) * (splitting.diffusivity / near_moment(self.s, 0))
+            return regional_layer(splitting, depths)
+        result = dirichlet_layer(self.s, splitting, depths)
         result[3] += splitting.layer_reaction(self.s, depths)
         return result
 

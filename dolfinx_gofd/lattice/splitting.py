@@ -9,18 +9,29 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
-FIRST_TIME = 0.8
 TIME_STEP = 0.4
 # From this heat time on, the deconvolved Gaussians have a closed form, to about 1e-9.
 _LONG_TIME = 40
-
-
 # The near part's earliest time is this many steps before t₀, and stands for all earlier ones.
 _NEAR_COUNT = 120
+
+
+class Balance(NamedTuple):
+    """How the two parts share the work.
+
+    Attributes:
+        first_time: t₀. A later one is easier for the grid, and leaves more to the near part.
+        depth: From this depth on the near part is plain diffusion. It blends into that from half
+            as deep.
+    """
+
+    first_time: float = 0.8
+    depth: float = 16.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +45,10 @@ class Gaussians:
         """The symbol at the given values of ξ², to about 1%."""
         return squares * np.interp(squares, *self._table, right=0)
 
+    def moment(self, power: int) -> float:
+        """Σ w t^power."""
+        return float(self.weights @ self.times**power)
+
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         knots = np.geomspace(1e-2 / self.times.max(), 50, 600)
@@ -46,11 +61,12 @@ class Splitting:
 
     near: Gaussians
     far: Gaussians
+    balance: Balance
 
     @property
     def diffusivity(self) -> float:
         """α, the near part's coefficient."""
-        return float(self.near.weights.sum())
+        return self.near.moment(0)
 
     def far_response(self, squares: np.ndarray) -> np.ndarray:
         """About the far symbol, at the given values of ξ²."""
@@ -78,33 +94,29 @@ class Splitting:
         return sum_products(self.far.weights, factors)
 
 
-def create_splitting(s: float, count: int, share: Callable | None = None) -> Splitting:
+def create_splitting(
+    s: float, count: int, balance: Balance, share: Callable | None = None
+) -> Splitting:
     """Split |ξ|^2s with ``count`` far times, or the symbol whose heat kernels have a ``share``.
 
     A symbol ∫ (1 - exp(-t ξ²)) μ(t) dt has the weights 0.4 t_j ∫ μ, taken from t_j on.
     """
-    times = FIRST_TIME * np.exp(TIME_STEP * np.arange(-_NEAR_COUNT, count))
+    times = balance.first_time * np.exp(TIME_STEP * np.arange(-_NEAR_COUNT, count))
     tails = times**-s
     if share is not None:
         nodes, parts = special.roots_sh_legendre(4)
         steps = np.arange(-_NEAR_COUNT, count + 200)[:, None] + nodes
-        t = FIRST_TIME * np.exp(TIME_STEP * steps)
+        t = balance.first_time * np.exp(TIME_STEP * steps)
         pieces = s * TIME_STEP * (t**-s * share(t)) @ parts
         pieces[-1] /= -math.expm1(-s * TIME_STEP)
         tails = pieces[::-1].cumsum()[::-1][: len(times)]
     weights = TIME_STEP * times * tails / math.gamma(1 - s)
     weights[0] /= -math.expm1(-TIME_STEP * (1 - s))
     near, far = weights[: _NEAR_COUNT + 1].copy(), weights[_NEAR_COUNT:]
-    near[-1] = -(near[:-1] @ times[:_NEAR_COUNT]) / FIRST_TIME
+    near[-1] = -(near[:-1] @ times[:_NEAR_COUNT]) / balance.first_time
     far[0] -= near[-1]
-    return Splitting(Gaussians(times[: _NEAR_COUNT + 1], near), Gaussians(times[_NEAR_COUNT:], far))
-
-
-def near_moment(s: float, power: int) -> float:
-    """Σ w_j t_j^power over the near part of |ξ|^2s, which is a geometric series."""
-    first = TIME_STEP * FIRST_TIME ** (1 - s + power) / math.gamma(1 - s)
-    moved = 1 / math.expm1(TIME_STEP * (2 - s))
-    return first * (1 / math.expm1(TIME_STEP * (1 - s + power)) - moved)
+    early, late = times[: _NEAR_COUNT + 1], times[_NEAR_COUNT:]
+    return Splitting(Gaussians(early, near), Gaussians(late, far), balance)
 
 
 def _factors(times: np.ndarray, order: int, size: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from dolfinx_gofd.lattice.bands import Band, split_kernel
 from dolfinx_gofd.lattice.grid import Grid
 from dolfinx_gofd.lattice.kernels import Kernel
 from dolfinx_gofd.schemes.split.cutoffs import Level
+from dolfinx_gofd.schemes.split.spacing import choose_balance
 from dolfinx_gofd.schemes.split.spreading import spline_order
 
 
@@ -21,7 +22,8 @@ class Ladder:
 
     def __init__(self, kernel: Kernel, dofs: Dofs, grid: Grid, levels: Sequence[Level]) -> None:
         dim, spacings = dofs.cells.dim, [grid.spacing, *(level.spacing for level in levels)]
-        self.splits = [split_kernel(kernel, dim, h, 64 * max(grid.shape)) for h in spacings]
+        size, balance = 64 * max(grid.shape), choose_balance(dofs)
+        self.splits = [split_kernel(kernel, dim, h, size, balance) for h in spacings]
         pairs = itertools.pairwise(self.splits)
         self.bands = [Band(fine, coarse, spline_order(dofs.degree)) for coarse, fine in pairs]
 

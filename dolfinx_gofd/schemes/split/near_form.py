@@ -15,7 +15,6 @@ from dolfinx_gofd.geometry.batches import Batch
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.matrices import Adjustment, MatrixSum, diffusion
 from dolfinx_gofd.lattice.bands import Split
-from dolfinx_gofd.lattice.layer import LAYER_DEPTH
 from dolfinx_gofd.multilevel.levels import Response
 from dolfinx_gofd.schemes.split.profile import Profile
 from dolfinx_gofd.schemes.split.spreading import resolving_degrees
@@ -32,7 +31,7 @@ def add_near_form(
     adjust: Adjustment | None = None,
 ) -> None:
     """Add the near part of a split over some cells, perhaps less that of a coarser one."""
-    dofs, s, reach = matrices.dofs, profile.s, LAYER_DEPTH * (less or split).spacing
+    dofs, s, reach = matrices.dofs, profile.s, (less or split).depth
     in_layer, smooth = profile.shallowest < reach, _smooth_degree(dofs)
     degrees = np.maximum(resolving_degrees(dofs, split.spacing, oscillates=False), smooth)
     power = -s if profile.rho is None else s - 1

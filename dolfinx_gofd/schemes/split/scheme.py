@@ -19,7 +19,6 @@ from dolfinx_gofd.geometry.parts import find_parts
 from dolfinx_gofd.lattice.bands import RATIO
 from dolfinx_gofd.lattice.grid import slab_points
 from dolfinx_gofd.lattice.kernels import Kernel
-from dolfinx_gofd.lattice.layer import LAYER_DEPTH
 from dolfinx_gofd.multilevel.laplacian import Laplacian
 from dolfinx_gofd.multilevel.levels import Multilevel, Preconditioner
 from dolfinx_gofd.multilevel.poisson import Poisson, create_prolongation
@@ -45,11 +44,8 @@ from dolfinx_gofd.schemes.split.profile import (
     make_positive,
 )
 from dolfinx_gofd.schemes.split.seams import Seam, divide_by_profile, subtract_escape
-from dolfinx_gofd.schemes.split.spacing import Resolution
-from dolfinx_gofd.schemes.split.spreading import (
-    GridSpreading,
-    spline_order,
-)
+from dolfinx_gofd.schemes.split.spacing import Resolution, choose_balance
+from dolfinx_gofd.schemes.split.spreading import GridSpreading, spline_order
 from dolfinx_gofd.schemes.split.zones import SplitZones
 from dolfinx_gofd.schemes.weight import Weight
 from dolfinx_gofd.schemes.zones import Lift, Zones
@@ -86,11 +82,12 @@ class SplitScheme(OverlayScheme):
         weighted = weighted and not kernel.regional
         with timer("depth"):
             fine = choose_dofs(dofs, weighted)
-            layers = LAYER_DEPTH * length / RATIO**self.cell_levels
-            tree, depths = compute_depths(fine, layers + 2 * cells.diameters * cells.dim**0.5)
-            # The layer's deeper half is nearly plain diffusion, whatever δ is. A solution of degree
-            # one has the interpolant's ridges, and does better with those.
-            reaches = layers / 2 * (fine.degree > 1 or kernel.regional)
+            layer, spacings = choose_balance(dofs).depth, length / RATIO**self.cell_levels
+            reaches = layer * spacings + 2 * cells.diameters * cells.dim**0.5
+            tree, depths = compute_depths(fine, reaches)
+            # Deeper than this the layer is nearly plain diffusion, whatever δ is. A solution of
+            # degree one has the interpolant's ridges, and does better with those.
+            reaches = min(layer / 2, 8) * spacings * (fine.degree > 1 or kernel.regional)
             is_bent = find_bent_cells(fine, depths, reaches)
         self.fixed = self.boundary = dofs.on_boundary[: dofs.owned] & (not kernel.regional)
         # The grid cannot tell the few jumps that barely bridge a gap from none.

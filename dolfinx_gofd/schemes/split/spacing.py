@@ -14,6 +14,7 @@ from dolfinx_gofd.lattice.bands import RATIO
 from dolfinx_gofd.lattice.grid import Grid
 from dolfinx_gofd.lattice.horizon import LEAST_HORIZON
 from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.lattice.splitting import Balance
 from dolfinx_gofd.schemes.budget import Budget
 from dolfinx_gofd.schemes.features import advise_spacing, measure_widths, warn_unresolved
 from dolfinx_gofd.schemes.spacing import choose_spacing, quantile, spacing_for_points
@@ -23,7 +24,12 @@ from dolfinx_gofd.support.parallel import warn
 
 # By dimension and then degree: grid spacings along the longest edge of a cell. The near part's
 # error is of second order in the spacing, so it must fall faster as the degree rises.
-_PER_CELL = {1: (8, 16, 48), 2: (1.4, 3.2, 10), 3: (1.5, 3, 4.5)}
+_PER_CELL = {1: (8, 16, 48), 2: (1.4, 3.2, 10), 3: (1.5, 3, 10)}
+# With the same longest edge, hexahedra have far fewer dofs in a volume than tetrahedra.
+_PER_HEXAHEDRON = (0.9, 3, 7)
+# By dimension, from degree three on. In 2D the error is then so small that the splines' aliasing
+# and the layer's end would set it. In 3D the near part does, as the grid must stay coarse.
+_BALANCES = {1: Balance(), 2: Balance(0.9, 32.0), 3: Balance(0.5, 12.0)}
 # The grid follows the cells down to the size that this share of them are under.
 _SMALL_SHARE = 0.25
 # By dimension: the spacing over the thickness |Ω| / |∂Ω|, at most. Corners and thin parts leave a
@@ -134,6 +140,11 @@ class Resolution:
             self.base, share = RATIO * self.base, share * RATIO**cells.dim
 
 
+def choose_balance(dofs: Dofs) -> Balance:
+    """How the grids and the mesh share the work."""
+    return _BALANCES[dofs.cells.dim] if dofs.degree > 2 else Balance()
+
+
 def follow_cells(dofs: Dofs) -> float:
     """The spacing of a single grid for the cells alone, within the budget of points. Collective."""
     cells = dofs.cells
@@ -158,7 +169,10 @@ def create_budget(
 
 
 def _spacings_per_cell(dofs: Dofs) -> float:
-    return _PER_CELL[dofs.cells.dim][min(dofs.degree, 3) - 1]
+    is_hexahedron = dofs.cells.dim == 3 and not dofs.cells.is_simplex
+    return (_PER_HEXAHEDRON if is_hexahedron else _PER_CELL[dofs.cells.dim])[
+        min(dofs.degree, 3) - 1
+    ]
 
 
 def _most_points(dofs: Dofs) -> float:

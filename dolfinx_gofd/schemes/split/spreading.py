@@ -26,7 +26,7 @@ from dolfinx_gofd.support.parallel import plan_exchange
 # second figure on cells that span many, where the Gauss points must be denser than the grid.
 _DENSITY = {1: (12.0, 12.0), 2: (2.5, 5.0), 3: (1.5, 3.0)}
 # The smoother splines of order six need only this share of the latter.
-_RELIEF = 0.7
+_RELIEF = {1: 1.0, 2: 0.7, 3: 0.5}
 
 
 def spline_order(degree: int) -> int:
@@ -40,7 +40,7 @@ def resolving_degrees(dofs: Dofs, spacing: float, oscillates: bool = True) -> np
     An integrand that does not oscillate with the grid needs no more than the least density.
     """
     (least, most), spans = _DENSITY[dofs.cells.dim], dofs.cells.diameters / spacing
-    most = max(least, most * oscillates * (1 if dofs.degree == 1 else _RELIEF))
+    most = max(least, most * oscillates * (1 if dofs.degree == 1 else _RELIEF[dofs.cells.dim]))
     across = spans * np.minimum(least + np.maximum(spans - 2, 0) * (most - least) / 6, most)
     if not dofs.cells.is_simplex:  # A product rule has fewer points in the same volume.
         across *= 1.5
