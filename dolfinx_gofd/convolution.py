@@ -78,7 +78,12 @@ class Convolution(Operator[ConvolutionScheme]):
     def apply(
         self, w: complex | ufl.core.expr.Expr, *, exterior: ExteriorValue | None = None
     ) -> fem.Function:
-        """The L2 projection of J * w, as a new Function. The arguments are those of the call."""
+        """The L2 projection of J * w, as a new Function.
+
+        Args:
+            w: A number or a UFL expression with the shape of ``V``, into which it is interpolated.
+            exterior: Its value outside the domain, as in the term. By default zero.
+        """
         parts, scheme = self._interpolate(w), self._scheme
         data = split_exterior(ExteriorData(exterior), tuple(self.V.value_shape))
         moments = (

@@ -51,12 +51,12 @@ class BallSolution:
         require_count("k", self.k, 0)
 
     def u(self, x: np.ndarray) -> np.ndarray:
-        """The solution at points of shape ``(3, n)``."""
+        """The solution at points ``x`` of shape ``(3, n)``."""
         square = np.sum(np.square(x, dtype=float), axis=0)
         return np.maximum(1 - square, 0) ** self.s * self._polynomial(np.minimum(square, 1))
 
     def f(self, x: np.ndarray) -> np.ndarray:
-        """The source at points, of shape ``(3, n)``, in the ball."""
+        """The source at points ``x``, of shape ``(3, n)``, in the ball."""
         factor = 4**self.s * math.prod(special.poch(self.k + c, self.s) for c in (1, self.dim / 2))
         return factor * self._polynomial(np.sum(np.square(x, dtype=float), axis=0))
 
@@ -87,7 +87,9 @@ def l2_error(u: Field, exact: Callable | Field | complex) -> float:
 def max_error(u: Field, exact: Callable | Field | complex) -> float:
     """The greatest ``|u - exact|`` at the vertices and the quadrature points. Collective.
 
-    The arguments are those of ``l2_error``.
+    Args:
+        u: A Function, a Solution or a scalar UFL expression.
+        exact: A callable, a number, a Function or a UFL expression, as for ``l2_error``.
     """
     msh, u, exact = _expanded(u, exact)
     largest = 0.0

@@ -92,9 +92,11 @@ class FractionalLaplacian(Operator[OverlayScheme]):
             w: A UFL expression with the shape of ``V``, into which it is interpolated.
             v: A test function or a component of one, perhaps times a coefficient. With a
                 Function here, the term is a number.
-            exterior: The value of w outside the domain, as for ``LinearProblem``.
-            exterior_reach: As for ``LinearProblem``.
-            exterior_far_value: As for ``LinearProblem``.
+            exterior: The value of w outside the domain: a number, a Constant, or a callable on
+                points of shape ``(3, n)``. By default zero.
+            exterior_reach: How far beyond the bounding box the grid samples a callable. By default
+                it grows while what lies beyond matters.
+            exterior_far_value: The callable's value beyond that reach.
         """
         return create_form(self, w, v, ExteriorData(exterior, exterior_reach, exterior_far_value))
 
@@ -156,9 +158,13 @@ class FractionalLaplacian(Operator[OverlayScheme]):
         exterior_reach: float | None = None,
         exterior_far_value: complex | fem.Constant | None = None,
     ) -> fem.Function:
-        """(-Δ)^s u as a new Function, for ``u`` in ``V`` and by default zero outside the domain.
+        """(-Δ)^s u as a new Function.
 
-        The other arguments are those of ``LinearProblem``.
+        Args:
+            u: A Function in ``V``.
+            exterior: Its value outside the domain, by default zero.
+            exterior_reach: How far beyond the bounding box the grid samples that.
+            exterior_far_value: Its value beyond that reach.
         """
         scheme, space = scheme_of(self), self._components.W
         require_function(space, u, "u")

@@ -74,3 +74,15 @@ def test_reference_gives_each_signature_and_member(name):
     assert f"`{name}{inspect.Signature(parameters)}`".replace("'", '"') in page
     for member in set(dir(item)) - set(dir(fem.Function) if item is gofd.Solution else ()):
         assert member.startswith("_") or re.search(rf"[`( ]{member}\b", page), member
+
+
+@pytest.mark.parametrize("name", sorted(set(gofd.__all__) - {"ConvergenceError"}))
+def test_docstrings_give_each_argument(name):
+    item = getattr(gofd, name)
+    # A Solution's other methods take the arguments of DOLFINx's.
+    own = set(dir(item)) - set(dir(fem.Function) if item is gofd.Solution else ())
+    methods = [getattr(item, x) for x in own if x == "__call__" or not x.startswith("_")]
+    for function in (item, *filter(inspect.isfunction, methods)):
+        for argument in set(inspect.signature(function).parameters) - {"self"}:
+            pattern = rf"^ +\*?{argument}: |``{argument}``"
+            assert re.search(pattern, inspect.getdoc(function), re.MULTILINE), (function, argument)

@@ -45,7 +45,14 @@ def test_interval_and_ball(dim, h, degrees, gain, s):
     assert (linear / better >= gain).all()
 
 
-# The references are extrapolated from P1 finite elements on structured meshes.
+@pytest.mark.parametrize(("dim", "h", "k", "bound"), [(2, 0.025, 0, 1e-7), (3, 0.25, 1, 2e-4)])
+@pytest.mark.study
+def test_degree_three_with_the_automatic_grid(dim, h, k, bound):
+    V, exact = meshes.lagrange(meshes.curved_ball(dim, h, 3), 3), gofd.BallSolution(dim, 0.5, k)
+    op = gofd.FractionalLaplacian(V, 0.5, scheme="corrected")
+    problem = gofd.LinearProblem(op, exact.f, preconditioner="multilevel")
+    problem.solve()
+    assert gofd.l2_error(problem.expression, exact.u) < bound
 
 
 @pytest.mark.parametrize("s", [0.25, 0.5, 0.75])

@@ -18,14 +18,17 @@ from dolfinx_gofd.geometry.distance import create_tree
 from dolfinx_gofd.geometry.dofs import create_dofs
 from dolfinx_gofd.geometry.rules import create_graded_rule, create_rule, entities
 from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.lattice.splitting import Balance
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+BALANCES = pytest.mark.parametrize("balance", [Balance(0.9, 32), Balance(0.5, 12), Balance()])
 
 
 @pytest.mark.serial
 @pytest.mark.parametrize("s", [0.02, 0.5, 0.98])
-def test_the_two_parts_add_up_to_the_symbol(s):
-    splitting, squares = Kernel(s).split(1, 1e4), np.geomspace(1e-6, 0.01, 9)
+@BALANCES
+def test_the_two_parts_add_up_to_the_symbol(s, balance):
+    splitting, squares = Kernel(s).split(1, 1e4, balance), np.geomspace(1e-6, 0.01, 9)
     far = squares * (np.exp(-np.outer(squares, splitting.far.times)) @ splitting.far.weights)
     np.testing.assert_allclose(far + splitting.diffusivity * squares, squares**s, rtol=1e-6)
 
@@ -33,7 +36,7 @@ def test_the_two_parts_add_up_to_the_symbol(s):
 @pytest.mark.serial
 @pytest.mark.parametrize("order", [4, 6])
 def test_far_stencil_holds_the_fourier_coefficients(order):
-    splitting = Kernel(0.6).split(2, 100)
+    splitting = Kernel(0.6).split(2, 100, Balance())
     t, w = special.roots_sh_legendre(300)
     xi, w = np.pi * t**2, 2 * t * w
     squares = np.add.outer(xi**2, xi**2)
@@ -49,10 +52,12 @@ def test_far_stencil_holds_the_fourier_coefficients(order):
 
 @pytest.mark.serial
 @pytest.mark.parametrize("s", [0.1, 0.75])
-def test_layer_holds_the_near_sums(s):
-    times = 0.8 * np.exp(-0.4 * np.arange(1, 400))
+@BALANCES
+def test_layer_holds_the_near_sums(s, balance):
+    first = balance.first_time
+    times = first * np.exp(-0.4 * np.arange(1, 400))
     weights = 0.4 * times ** (1 - s) / special.gamma(1 - s)
-    times, weights = np.append(times, 0.8), np.append(weights, -weights @ times / 0.8)
+    times, weights = np.append(times, first), np.append(weights, -weights @ times / first)
 
     def smoothed(z, t):
         """(1 + t ∂²) exp(t ∂²) z₊^s, as an integral against the heat kernel."""
@@ -62,9 +67,9 @@ def test_layer_holds_the_near_sums(s):
 
         return integrate.quad(integrand, -8, min(z / (2 * t**0.5), 8))[0]
 
-    for z in (0.3, 2.0, 7.0):
+    for z in (0.3, 2.0, balance.depth / 2 - 1):
         R = weights @ [smoothed(z, t) for t in times]
-        assert Kernel(s).layer(Kernel(s).split(1, 9), np.array([z]))[0] == pytest.approx(
+        assert Kernel(s).layer(Kernel(s).split(1, 9, balance), np.array([z]))[0] == pytest.approx(
             R / z**s, rel=1e-6
         )
 

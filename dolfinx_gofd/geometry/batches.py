@@ -20,6 +20,8 @@ from dolfinx_gofd.geometry.rules import Rule, create_rule, create_stretched_rule
 _POINTS_AT_ONCE = 2**15
 # The degree across a stretched cell, however thin it is.
 _LEAST_ACROSS = 10
+# Cells are grouped by one number, which holds a degree, a contact and a stretch below these.
+_KEYS = 2**20, 2**26, 2**16
 
 
 class Points:
@@ -32,17 +34,21 @@ class Points:
 
     def table(self, element: Element) -> np.ndarray:
         """The basis as ``[value or derivative, function, point]``."""
-        if id(element) not in self._tables:
+        if (key := element.hash()) not in self._tables:
             table = element.tabulate(1, self.x)[..., 0]
-            self._tables[id(element)] = np.ascontiguousarray(table.transpose(0, 2, 1))
-        return self._tables[id(element)]
+            self._tables[key] = np.ascontiguousarray(table.transpose(0, 2, 1))
+        return self._tables[key]
 
-    def products(self, element: Element, first: int, second: int) -> np.ndarray:
-        """The products of two of those tables, as ``[point, pair of functions]``."""
-        if (key := (id(element), first, second)) not in self._products:
-            left, right = self.table(element)[[first, second]].transpose(0, 2, 1)
-            self._products[key] = (left[:, :, None] * right[:, None]).reshape(len(left), -1)
-        return self._products[key]
+    def contract(
+        self, factors: np.ndarray, element: Element, first: int, second: int
+    ) -> np.ndarray:
+        """Σ factor · φ_i φ_j over the points, as ``[cell, pair]``, for two rows of the table."""
+        table, key = self.table(element), (element.hash(), first, second)
+        if len(factors) < element.dim:  # Too few cells to repay a table of products.
+            return (factors[:, None] * table[first] @ table[second].T).reshape(len(factors), -1)
+        if key not in self._products:
+            self._products[key] = (table[first, :, None] * table[second]).reshape(-1, len(self.x))
+        return factors @ self._products[key].T
 
 
 class Batch:
@@ -131,16 +137,17 @@ def create_batches(
     degrees = degrees[chosen].astype(np.int64)
     # High degrees are rounded up by an eighth at most, so that there are few rules.
     steps = 2 ** np.maximum(np.log2(np.maximum(degrees, 1)).astype(int) - 3, 0)
-    for key, alike in _group((degrees + -degrees % steps) << 32 | contacts[chosen], chosen):
-        degree, contact = divmod(key, 2**32)
-        for (x, weights), members in _find_rules(
-            cells, alike, degree, contact, power * bool(contact)
-        ):
-            for first in range(0, len(x), most_points):
-                points = Points(x[first:][:most_points], weights[first:][:most_points])
-                size = max(_POINTS_AT_ONCE // len(points.x), 1)
-                for start in range(0, len(members), size):
-                    yield Batch(cells, members[start : start + size], points)
+    degrees += -degrees % steps
+    keys = (degrees * _KEYS[1] + contacts[chosen]) * _KEYS[2]
+    if (is_high := (degrees >= 2 * _LEAST_ACROSS) & (cells.dim > 1)).any():
+        keys[is_high] += _find_stretches(cells, chosen[is_high], degrees[is_high])
+    for key, members in _group(keys, chosen):
+        x, weights = _create_rule(cells, *map(int, np.unravel_index(key, _KEYS)), power)
+        for first in range(0, len(x), most_points):
+            points = Points(x[first:][:most_points], weights[first:][:most_points])
+            size = max(_POINTS_AT_ONCE // len(points.x), 1)
+            for start in range(0, len(members), size):
+                yield Batch(cells, members[start : start + size], points)
 
 
 def integrate_basis(dofs: Dofs) -> np.ndarray:
@@ -163,37 +170,35 @@ def _group(keys: np.ndarray, members: np.ndarray) -> Iterator[tuple[int, np.ndar
     return zip(kinds.tolist(), np.split(members[order], starts)[1:], strict=True)
 
 
-def _find_rules(
-    cells: Cells, members: np.ndarray, degree: int, contact: int, power: float
-) -> Iterator[tuple[Rule, np.ndarray]]:
+def _create_rule(cells: Cells, degree: int, contact: int, stretch: int, power: float) -> Rule:
     """A high degree resolves a cell's length, so a stretched cell needs less across it."""
-    if degree < 2 * _LEAST_ACROSS or cells.dim == 1:
-        yield create_rule(cells.kind, degree, contact, power), members
-        return
-    orders, lengths = _measure_axes(cells, members)
-    best = lengths.prod(axis=1).argmin(axis=0)
-    ratios = cells.diameters[members] / lengths[best, :, np.arange(len(members))].T
-    halvings = np.log2(ratios.clip(1, degree / 2) + 1e-6).astype(int)
-    shape = (len(orders), *[32] * cells.dim)
-    is_stretched = halvings.sum(axis=0) > cells.is_simplex
-    for key, alike in _group(
-        np.ravel_multi_index([best, *halvings], shape) * is_stretched, members
-    ):
-        choice, *counts = map(int, np.unravel_index(key, shape))
-        degrees = tuple(_LEAST_ACROSS + ((degree - _LEAST_ACROSS) >> n) for n in counts)
-        if key:
-            yield create_stretched_rule(cells.kind, degrees, orders[choice], contact, power), alike
-        else:
-            yield create_rule(cells.kind, degree, contact, power), alike
+    power *= bool(contact)
+    if not stretch:
+        return create_rule(cells.kind, degree, contact, power)
+    way, *halvings = map(int, np.unravel_index(stretch, [16] * (cells.dim + 1)))
+    degrees = tuple(_LEAST_ACROSS + ((degree - _LEAST_ACROSS) >> n) for n in halvings)
+    return create_stretched_rule(cells.kind, degrees, _list_ways(cells)[way], contact, power)
 
 
-def _measure_axes(cells: Cells, members: np.ndarray) -> tuple[list[tuple[int, ...]], np.ndarray]:
-    """The ways to lay a product rule over cells, and its lengths ``[way, axis, cell]``."""
+def _find_stretches(cells: Cells, members: np.ndarray, degrees: np.ndarray) -> np.ndarray:
+    """One number for each cell's best way, and how often each axis may halve its degree."""
     corners, axes = basix.geometry(cells.kind), range(cells.dim)
     x = cells.nodes[:, members, : len(corners)]
     gaps = np.linalg.norm(x[..., None] - x[..., None, :], axis=0)
-    if not cells.is_simplex:
+    if cells.is_simplex:
+        ways = _list_ways(cells)
+        lengths = np.array([[gaps[:, x[k], x[k + 1 :]].max(axis=1) for k in axes] for x in ways])
+    else:
         along = [(corners[:, None] - corners == unit).all(axis=2) for unit in np.eye(cells.dim)]
-        return [()], np.array([[gaps[:, pairs].max(axis=1) for pairs in along]])
-    orders = [x for x in itertools.permutations(range(len(corners))) if x[-2] < x[-1]]
-    return orders, np.array([[gaps[:, x[k], x[k + 1 :]].max(axis=1) for k in axes] for x in orders])
+        lengths = np.array([[gaps[:, pairs].max(axis=1) for pairs in along]])
+    best = lengths.prod(axis=1).argmin(axis=0)
+    ratios = cells.diameters[members] / lengths[best, :, np.arange(len(members))].T
+    halvings = np.log2(ratios.clip(1, degrees / 2) + 1e-6).astype(int)
+    is_stretched = halvings.sum(axis=0) > cells.is_simplex
+    return np.ravel_multi_index([best, *halvings], [16] * (cells.dim + 1), "clip") * is_stretched
+
+
+def _list_ways(cells: Cells) -> list[tuple[int, ...]]:
+    """The ways to lay a product rule over a cell, as orders of a simplex's vertices."""
+    orders = itertools.permutations(range(cells.dim + 1))
+    return [x for x in orders if x[-2] < x[-1]] if cells.is_simplex else [()]

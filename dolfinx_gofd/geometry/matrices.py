@@ -49,7 +49,7 @@ class MatrixSum:
         plain, mirrored = np.zeros((2, len(batch.members), dofs.element.dim**2))
         for (a, b), factor in integrand.items():
             total = mirrored if self._symmetric and a != b else plain
-            total += factor @ batch.points.products(dofs.element, a, b)
+            total += batch.points.contract(factor, dofs.element, a, b)
         entries = dofs.of_cells[batch.members]
         if adjust:
             whole, half = (x.reshape(*entries.shape, -1) for x in (plain, mirrored))

@@ -21,7 +21,7 @@ _GRADED_THRESHOLD = {1: 0.0, 2: 0.1, 3: 0.0}
 
 
 class Laplacian(Owner):
-    """Stiffness and mass matrices. Collective.
+    """The stiffness matrix and its hierarchy. Collective.
 
     Args:
         dofs: The dofs of degree one.
@@ -30,22 +30,19 @@ class Laplacian(Owner):
 
     Attributes:
         K: The stiffness matrix.
-        M: The mass matrix.
     """
 
     def __init__(self, dofs: Dofs, holds_boundary: bool = True) -> None:
         super().__init__()
         self.dofs, self.holds_boundary = dofs, holds_boundary
-        with timer("stiffness and mass"):
-            self.K, self.M = map(self._own, assemble_stiffness_and_mass(dofs))
+        with timer("stiffness"), Scratch() as scratch:
+            self.K = self._own(assemble_stiffness(dofs))
             if holds_boundary:
-                for A in (self.K, self.M):
-                    decouple(A, dofs.on_boundary[: dofs.owned])
+                decouple(self.K, dofs.on_boundary[: dofs.owned])
             else:
                 lower, upper = dofs.cells.bounds(dofs.points)
-                self.K.axpy(
-                    1 / np.sum((upper - lower) ** 2), self.M, self.K.Structure.SAME_NONZERO_PATTERN
-                )
+                M, pattern = scratch(self.create_mass()), self.K.Structure.SAME_NONZERO_PATTERN
+                self.K.axpy(1 / np.sum((upper - lower) ** 2), M, pattern)
             self.K.setOption(PETSc.Mat.Option.SPD, True)
 
         (least,), (greatest,) = dofs.cells.bounds(dofs.cells.heights[:, None])
@@ -53,6 +50,12 @@ class Laplacian(Owner):
         with timer("multigrid hierarchy"):
             threshold = _GRADED_THRESHOLD[dofs.cells.dim] if graded else 0.0
             self._pc = self._own(create_multigrid(self.K, threshold))
+
+    def create_mass(self) -> PETSc.Mat:
+        """A new mass matrix, with the same vertices decoupled. Collective."""
+        M, dofs = assemble_mass(self.dofs), self.dofs
+        decouple(M, dofs.on_boundary[: dofs.owned] & self.holds_boundary)
+        return M
 
     def hierarchy(self) -> tuple[list[PETSc.Mat], list[PETSc.Mat]]:
         """The interpolations, and every level's stiffness matrix, from fine to coarse."""
@@ -118,17 +121,16 @@ def damp_between_ranks(A: PETSc.Mat, own: Callable[[PETSc.Mat], PETSc.Mat]) -> P
     return damped
 
 
-def assemble_stiffness_and_mass(dofs: Dofs) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """New matrices without boundary conditions. Collective."""
-    K, M = MatrixSum(dofs), MatrixSum(dofs)
-    for batch in create_batches(dofs.cells, mass_degree(dofs), most_points=K.most_points):
+def assemble_stiffness(dofs: Dofs) -> PETSc.Mat:
+    """A new stiffness matrix, without boundary conditions. Collective."""
+    K, degree = MatrixSum(dofs), mass_degree(dofs) - 2
+    for batch in create_batches(dofs.cells, degree, most_points=K.most_points):
         K.add(batch, diffusion(batch, batch.measure))
-        M.add(batch, {(0, 0): batch.measure})
-    return K.assemble(), M.assemble()
+    return K.assemble()
 
 
 def assemble_mass(dofs: Dofs) -> PETSc.Mat:
-    """The second of those alone. Collective."""
+    """The same for the mass matrix."""
     M = MatrixSum(dofs)
     for batch in create_batches(dofs.cells, mass_degree(dofs), most_points=M.most_points):
         M.add(batch, {(0, 0): batch.measure})

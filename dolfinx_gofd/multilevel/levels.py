@@ -84,7 +84,7 @@ class Multilevel(Owner):
         super().__init__()
         self._interpolations, stiffnesses = laplacian.hierarchy()
         with Scratch() as scratch:
-            masses = self._on_levels(laplacian.M, scratch)
+            masses = self._on_levels(scratch(laplacian.create_mass()), scratch)
             seen = masses
             if seen_mass is not None:
                 seen = self._on_levels(seen_mass, scratch)
@@ -116,13 +116,13 @@ class Multilevel(Owner):
             finer = np.array(np.inf)
             for level, term in zip(self._levels, terms, strict=True):
                 if level is self._levels[-1] and self._coarsest:
-                    level.set(self._coarsest.invert(partial(response, is_nodal=False), term, finer))
+                    uniform = partial(response, is_nodal=False)
+                    level.set(self._coarsest.invert(uniform, term, finer))
                     if any(traits):
                         # Its spectrum knows nothing of the traits, so each row needs a factor.
-                        ratios = level.energy(partial(response, is_nodal=False)) / np.maximum(
-                            level.energy(response), 1e-300
-                        )
-                        scale_matrix(level.R, ratios**0.5, ratios**0.5)
+                        level.weigh(level.energy(uniform) / level.energy(response).clip(1e-300))
+                    else:
+                        level.weigh(np.ones(len(level.mass)))
                     return
                 energy = level.energy(response) + (0 if term is None else abs(diagonal_of(term)))
                 energy = np.where(energy > 0, energy, level.mass)
@@ -145,7 +145,7 @@ class Multilevel(Owner):
         for fine, coarse in pairs:
             fine.P.multTranspose(fine.r, coarse.r)
         for level in levels:
-            level.R.mult(level.r, level.z)
+            level.smooth()
         for fine, coarse in reversed(pairs):
             fine.P.multAdd(coarse.z, fine.z, fine.z)
         y.array[:] = levels[0].z.array_r
@@ -165,21 +165,18 @@ class _Level(Owner):
         self._K, self._stiffness = K, diagonal_of(K).real
         self.mass = diagonal_of(M).real
         self._seen = np.maximum(self.mass, abs(diagonal_of(seen)))
-        self.r, self.z = map(self._own, K.createVecs())
-        self.R: PETSc.Mat = None
+        self.r, self.z, self._roots = (self._own(K.createVecLeft()) for _ in range(3))
 
         # Between K and M, each with unit diagonal, the blend follows the order.
-        shape, mass = self._own(K.copy()), M.copy()
+        self._shape = shape = self._own(M.copy())
+        ratios = np.sqrt((s**-0.5 - 1) * self._stiffness / self.mass)
+        scale_matrix(shape, ratios, ratios)
+        linalg.add_matrix(shape, 1, K)
         scale_matrix(shape, -_SLOPE * s**0.5 * self._stiffness**-0.5, self._stiffness**-0.5)
-        scale_matrix(mass, -_SLOPE * (1 - s**0.5) * self.mass**-0.5, self.mass**-0.5)
-        shape.axpy(1, mass, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         shape.shift(_SLOPE)
-        mass.destroy()
-        sums = linalg.absolute_sums(shape)
-        cut = np.sqrt(_DOMINANCE / np.maximum(sums, _DOMINANCE))
+        cut = np.sqrt(_DOMINANCE / np.maximum(linalg.absolute_sums(shape), _DOMINANCE))
         scale_matrix(shape, cut, cut)
         shape.shift(1)
-        self._shape = shape
 
     def energy(self, response: Response) -> np.ndarray:
         return response(self._stiffness / self.mass) * self._seen
@@ -197,12 +194,16 @@ class _Level(Owner):
         ).real
 
     def weigh(self, weights: np.ndarray) -> None:
-        R = self._shape.copy()
-        scale_matrix(R, np.sqrt(weights), np.sqrt(weights))
-        self.set(R)
+        self._roots.array[:] = np.sqrt(weights)
 
-    def set(self, R: PETSc.Mat) -> None:
-        self.R = self._own(R, replacing=self.R)
+    def set(self, shape: PETSc.Mat) -> None:
+        self._shape = self._own(shape, replacing=self._shape)
+
+    def smooth(self) -> None:
+        """Set z to R r, where R is the shape between the roots of the weights. This spoils r."""
+        self.r.pointwiseMult(self.r, self._roots)
+        self._shape.mult(self.r, self.z)
+        self.z.pointwiseMult(self.z, self._roots)
 
 
 class _Spectrum:

@@ -6,11 +6,16 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd.geometry.batches import create_batches, integrate_basis
+from dolfinx_gofd.geometry.batches import integrate_basis
 from dolfinx_gofd.geometry.dofs import Dofs
-from dolfinx_gofd.geometry.matrices import MatrixSum, diffusion, distribute
+from dolfinx_gofd.geometry.matrices import distribute
 from dolfinx_gofd.multilevel.direct import choose_direct_solver
-from dolfinx_gofd.multilevel.laplacian import Laplacian, damp_between_ranks, decouple
+from dolfinx_gofd.multilevel.laplacian import (
+    Laplacian,
+    assemble_stiffness,
+    damp_between_ranks,
+    decouple,
+)
 from dolfinx_gofd.support import linalg
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner
@@ -63,12 +68,7 @@ class Poisson(Owner):
 
     @cached_property
     def _stiffness(self) -> PETSc.Mat:
-        dofs, K = self._dofs, MatrixSum(self._dofs)
-        degree = 2 * (dofs.degree + dofs.cells.element.degree - 1)
-        degree -= 2 * dofs.cells.is_simplex
-        for batch in create_batches(dofs.cells, degree, most_points=K.most_points):
-            K.add(batch, diffusion(batch, batch.measure))
-        return self._own(K.assemble())
+        return self._own(assemble_stiffness(self._dofs))
 
     def _solve(self, load: np.ndarray) -> np.ndarray:
         with explained(partial(renew, self._ksp)):

@@ -16,6 +16,8 @@ from dolfinx_gofd.support.parallel import log
 
 # From this many points on, it takes seconds to repeat the transforms on every rank.
 _LARGE = 2_000_000
+# So few bytes are not worth the time that it takes to ask the system.
+_TRIFLE = 1e7
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Budget:
 
     def _obstacle(self, spacing: float) -> str | None:
         comm, dim, (lower, upper) = self.cells.comm, self.cells.dim, self.bounds
-        memory, largest_index = memory_per_rank(comm), np.iinfo(PETSc.IntType).max
+        largest_index = np.iinfo(PETSc.IntType).max
         points = math.prod(float(side) / spacing + 2 for side in upper - lower)
         # The transfer has at least d + 1 entries for each point inside.
         if (
@@ -76,7 +78,7 @@ class Budget:
         ):
             return f"more than PETSc's {np.dtype(PETSc.IntType)} indices can number"
         needed = grid_bytes(points, dim, comm.size, self.distributed) + self.transfer_bytes(spacing)
-        if needed > memory:
+        if needed > _TRIFLE and needed > (memory := memory_per_rank(comm)):
             return f"which need {needed / 1e9:.3g} GB a rank; {memory / 1e9:.3g} GB are available"
         return None
 

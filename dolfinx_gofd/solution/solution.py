@@ -70,7 +70,7 @@ class Solution(fem.Function):
         return self._expression if any(self._layer.weights) else self
 
     def assign(self, value: Any) -> None:
-        """Take the value of a number, a UFL expression or a callable on points ``(3, n)``.
+        """Take a ``value``: a number, a UFL expression or a callable on points ``(3, n)``.
 
         A linear combination of Solutions is exact. Anything else is projected in L2 onto the
         weighted basis, with its boundary values; a component without a weight interpolates it.
@@ -122,7 +122,7 @@ class Solution(fem.Function):
 
     @override
     def sub(self, i: int) -> fem.Function:
-        """A view of a sub-space's values, which stands for that part of this Solution."""
+        """A view of the values in sub-space ``i``, which stands for that part of this Solution."""
         return _View(self, super().sub(i), _offset(self, i))
 
     @override

@@ -63,7 +63,7 @@ class EigenProblem(Owner):
         require_count("k", k, 1)
         if target is not None:
             require_real("target", target)
-        self._k, options = k, ScopedOptions(petsc_options_prefix, petsc_options)
+        options = ScopedOptions(petsc_options_prefix, petsc_options)
         self._pencil = pencil = self._own(Pencil(op, a, m, preconditioner, options))
         dofs = scheme_of(op).dofs
         # Each eigenfunction is returned as nodal values, which vanish on the boundary.

@@ -118,7 +118,9 @@ def multiply(A: PETSc.Mat, values: np.ndarray, transpose: bool = False) -> np.nd
 def absolute_sums(A: PETSc.Mat) -> np.ndarray:
     """The sum of the magnitudes in each of this rank's rows."""
     starts, _, values = A.getValuesCSR()
-    return np.add.reduceat(np.append(abs(values), 0), starts[:-1]) * (np.diff(starts) > 0)
+    sums, is_used = np.zeros(len(starts) - 1), np.diff(starts) > 0
+    sums[is_used] = np.add.reduceat(np.abs(values, out=values).real, starts[:-1][is_used])
+    return sums
 
 
 def on_vectors(

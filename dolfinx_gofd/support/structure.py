@@ -21,6 +21,8 @@ class Use(NamedTuple):
 
 def flatten(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     """A scalar expression in which only terminals, and their gradients, have indices."""
+    if isinstance(expression, ufl.classes.FormArgument):  # UFL takes long to find nothing to do.
+        return expression
     lowered = apply_algebra_lowering.apply_algebra_lowering(expression)
     return ufl.algorithms.expand_indices(apply_derivatives.apply_derivatives(lowered))
 

@@ -19,7 +19,7 @@ from dolfinx_gofd.geometry.cells import Cells
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.parts import find_pieces
 from dolfinx_gofd.lattice.rational import approximate_power
-from dolfinx_gofd.multilevel.laplacian import assemble_stiffness_and_mass, decouple
+from dolfinx_gofd.multilevel.laplacian import assemble_mass, assemble_stiffness, decouple
 from dolfinx_gofd.multilevel.levels import Preconditioner
 from dolfinx_gofd.multilevel.shifted import Hierarchy, Shifted
 from dolfinx_gofd.schemes.scheme import Scheme
@@ -57,7 +57,7 @@ class SpectralScheme(Scheme):
                 "the degree."
             )
         with timer("stiffness and mass"):
-            self._K, self._M = map(self._own, assemble_stiffness_and_mass(dofs))
+            self._K, self._M = self._own(assemble_stiffness(dofs)), self._own(assemble_mass(dofs))
         self._shift, self._masses = shift, linalg.multiply(self._M, np.ones(dofs.owned)).real
         # The constants on pieces without a held boundary are eigenfunctions, and are taken apart.
         self._pieces = find_pieces(dofs)[: dofs.owned]
@@ -73,12 +73,12 @@ class SpectralScheme(Scheme):
                 Hierarchy(dofs, self._K, self._M, dofs.anywhere(self.fixed))
             )
             lower, upper = self._spectrum = self._bound_spectrum()
-            poles, self._weights = approximate_power(s, shift + lower, shift + upper, _TOLERANCE)
-            self._poles = poles
-            self._solvers = [self._own(Shifted(self._hierarchy, 1, shift + p)) for p in poles]
+            ends = shift + lower, shift + upper
+            self._poles, self._weights = approximate_power(s, *ends, _TOLERANCE)
+            self._solvers = [self._own(Shifted(self._hierarchy, 1, shift + p)) for p in self._poles]
         log(
             self.comm,
-            f"{len(poles)} shifted solves span the eigenvalues {lower:.3g} to {upper:.3g}",
+            f"{len(self._poles)} shifted solves span the eigenvalues {lower:.3g} to {upper:.3g}",
         )
 
     @override

@@ -37,11 +37,14 @@ def spline_order(degree: int) -> int:
 def resolving_degrees(dofs: Dofs, spacing: float, oscillates: bool = True) -> np.ndarray:
     """For each cell, the degree of a rule that resolves both the grid and the basis.
 
-    An integrand that does not oscillate with the grid needs no more than the least density.
+    An integrand that does not oscillate with the grid varies fastest at the boundary, where the
+    points of a high degree crowd. So it needs the least density, and half of that on a large cell.
     """
     (least, most), spans = _DENSITY[dofs.cells.dim], dofs.cells.diameters / spacing
-    most = max(least, most * oscillates * (1 if dofs.degree == 1 else _RELIEF[dofs.cells.dim]))
+    most = max(least, most * (1 if dofs.degree == 1 else _RELIEF[dofs.cells.dim]))
     across = spans * np.minimum(least + np.maximum(spans - 2, 0) * (most - least) / 6, most)
+    if not oscillates:
+        across = least * np.minimum(spans, 4 + spans / 2)
     if not dofs.cells.is_simplex:  # A product rule has fewer points in the same volume.
         across *= 1.5
     return np.ceil(across - 1e-3).astype(int) + dofs.degree + (dofs.degree > 1)
