@@ -14,6 +14,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
+from counts import count_on_cube  # noqa: F401 (a case)
 from dolfinx import common, fem, geometry, io, mesh
 from harness import gigabytes, least_seconds, mesh_path
 from operators import compare_convolutions, solve_spectral

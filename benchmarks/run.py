@@ -11,6 +11,9 @@ ORDERS = [0.1, 0.5, 0.75, 0.95]
 # Mesh sizes for about 3k, 20k, 200k and 2M triangles, and 3k, 10k, 100k and 1M tetrahedra.
 SIZES = {2: (0.05, 0.019, 0.006, 0.0019), 3: (0.19, 0.125, 0.0578, 0.0266)}
 DISC_150K, BALL_117K = {"dim": 2, "h": 0.00695}, {"dim": 3, "h": 0.055}
+# The dimension, mesh size, degree and k of the cases of `precision`.
+PRECISE = [(2, 0.4, 2, 0), (2, 0.05, 2, 0), (2, 0.025, 3, 0), (2, 0.04, 3, 2)]
+PRECISE += [(3, 0.15, 2, 0), (3, 0.25, 3, 1)]
 SCHEMES, NAMES = ("linear", "galerkin", "corrected"), {2: "disc", 3: "ball"}
 METHODS = {"linear": {}, "adaptive": {"adaptive": True, "repeats": 1}} | {
     f"corrected, P{degree}": {"scheme": "corrected", "degree": degree} for degree in (1, 2, 3)
@@ -70,14 +73,14 @@ def precision() -> None:
     """The corrected scheme of higher degree: its error, and its time in units of T."""
     cases = [
         {"dim": dim, "h": h, "degree": degree, "k": k, "scheme": "corrected"}
-        for dim, h, degree, k in ((2, 0.05, 2, 0), (2, 0.04, 3, 2), (3, 0.15, 2, 0))
+        for dim, h, degree, k in PRECISE
     ]
     unit, *rows = compare_solves(DISC_150K, *cases)
     print(f"T = {unit['seconds']:.2f} s")
     for case, r in zip(cases, rows, strict=True):
         print(
-            f"{case}, {r['cells']} cells: error {r['error']:.1e} in {r['seconds']:.2f} s, "
-            f"{r['seconds'] / unit['seconds']:.2f} T"
+            f"{case}, {r['cells']} cells: error {r['error']:.2e} in {r['seconds']:.3f} s, "
+            f"{r['seconds'] / unit['seconds']:.3f} T"
         )
 
 
@@ -190,6 +193,18 @@ def ranks() -> None:
         )
 
 
+def many_ranks() -> None:
+    """The fullest rank's memory and messages, for a million unknowns in 3D."""
+    for count in (2, 4, 8, 16):
+        r = run_case("count_on_cube", ranks=count, n=100)
+        print(
+            f"{count} ranks, grid {r['grid']}: {r['memory']:.2f} GB above the imports, "
+            f"{r['sent'] / 1e6:.1f} MB sent a product ({r['on grid'] / 1e6:.1f} of the grid), "
+            f"{r['iterations']} iterations",
+            flush=True,
+        )
+
+
 def stepping() -> None:
     """A time step against its Krylov iterations."""
     for scheme in SCHEMES:
@@ -277,6 +292,7 @@ BENCHMARKS = {
         distributed,
         stepping,
         ranks,
+        many_ranks,
         eigenvalues,
         kernels,
         corrected,
