@@ -142,7 +142,8 @@ def create_batches(
     if (is_high := (degrees >= 2 * _LEAST_ACROSS) & (cells.dim > 1)).any():
         keys[is_high] += _find_stretches(cells, chosen[is_high], degrees[is_high])
     for key, members in _group(keys, chosen):
-        x, weights = _create_rule(cells, *map(int, np.unravel_index(key, _KEYS)), power)
+        degree, contact, stretch = map(int, np.unravel_index(key, _KEYS))
+        x, weights = _create_rule(cells, degree, contact, stretch, power)
         for first in range(0, len(x), most_points):
             points = Points(x[first:][:most_points], weights[first:][:most_points])
             size = max(_POINTS_AT_ONCE // len(points.x), 1)
