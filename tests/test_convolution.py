@@ -224,13 +224,20 @@ def test_the_dominant_eigenvalues_of_an_exponential_covariance():
         (ValueError, "not finite at r = 0.5.*radius", lambda r: np.sqrt(0.5 - r), {}),
         (ValueError, "too singular.*0.3", lambda r: 1 / abs(r - 0.3001), {}),
         (ValueError, "one value a distance", lambda r: r[:3], {}),
+        (
+            ValueError,
+            "distances, and not of points",
+            lambda x: np.exp(-(x[0] ** 2) - x[1] ** 2),
+            {},
+        ),
+        (ValueError, "array of distances", lambda r: 1.0 if r < 0.2 else 0.0, {}),
         (TypeError, "real numbers", lambda r: 1j * r, {}),
         (TypeError, "callable", 1.0, {}),
         (ValueError, "radius must be positive", gaussian, {"radius": 0}),
         (ValueError, "grid is too large", gaussian, {"radius": 1e-7}),
         (ValueError, "not integrable at zero.*FractionalLaplacian", lambda r: r**-2, {}),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_bad_kernels_are_refused(error, cause, J, settings):
     with pytest.raises(error, match=cause):

@@ -198,6 +198,25 @@ def test_exterior_data_may_grow_where_the_kernel_decays(kernel, width):
     assert gofd.l2_error(problem.expression, lambda x: np.exp(x[0])) < 1e-5 * np.exp(width)
 
 
+def test_exterior_data_may_nearly_keep_up_with_the_tempering():
+    s, V = 0.4, lagrange(meshes.curved_ball(2, 0.3, 2), 2)
+    angular = integrate.quad(lambda t: 4**s - (2 - 1.8 * np.cos(t)) ** (2 * s), 0, 2 * np.pi)[0]
+    factor = kernel_constant(2, s) * special.gamma(-2 * s) * angular
+
+    def g(x):
+        return np.exp(1.8 * x[0] - 1.8)
+
+    op = gofd.FractionalLaplacian(V, s, scheme="corrected", tempering=2.0)
+    assert gofd.l2_error(solved(op, lambda x: factor * g(x), exterior=g).expression, g) < 1e-3
+
+
+def test_a_horizon_that_no_grid_can_resolve_is_named_as_the_cause():
+    V = lagrange(meshes.box(2, 4), 1)
+    for spacing in ("auto", 1e-7):
+        with pytest.raises(ValueError, match="horizon 1e-06 is too short"):
+            gofd.FractionalLaplacian(V, 0.5, horizon=1e-6, spacing=spacing)
+
+
 def test_exterior_data_that_outgrow_the_tempering_are_refused():
     op = gofd.FractionalLaplacian(lagrange(meshes.ball(1, 0.1), 2), 0.25, tempering=3.0)
     with pytest.raises(ValueError, match="diverges"):

@@ -268,6 +268,19 @@ def test_growing_data_are_refused_only_if_the_integral_diverges():
         gofd.LinearProblem(gofd.FractionalLaplacian(V, 0.5), exterior=lambda x: abs(x[0])).solve()
 
 
+@pytest.mark.parametrize(("dim", "s", "power"), [(2, 0.6, 1), (1, 0.05, 0.05), (1, 0.5, 0.9)])
+def test_data_that_grow_nearly_as_fast_as_they_may(dim, s, power):
+    """The ball's Poisson kernel gives the value at the centre."""
+    V = meshes.lagrange(meshes.curved_ball(dim, 0.1 * dim + 0.1, 2), 2)
+    op = gofd.FractionalLaplacian(V, s, scheme="corrected")
+    problem = gofd.LinearProblem(op, exterior=lambda x: np.linalg.norm(x, axis=0) ** power)
+    with warnings.catch_warnings(action="error"):
+        problem.solve()
+    expected = np.sinc(s) * s * special.beta(1 - s, s - power / 2)
+    found = support.value_at(problem.expression, V.mesh, (0, 0)[:dim])
+    assert found == pytest.approx(expected, rel=2e-4)
+
+
 def test_coefficient_may_be_an_expression_of_constants():
     op = gofd.FractionalLaplacian(p1(meshes.box(2, 4)), 0.5)
     c, unit = constant(op.V.mesh, 1), gofd.LinearProblem(op, 1.0).solve()

@@ -268,6 +268,12 @@ def test_cells_can_be_kept(shared_path, cell, options, caplog):
     assert ("Straightened" in caplog.text) == (straight and WORLD.rank == 0)
 
 
+def test_cells_that_cannot_be_kept_warn(shared_path):
+    path = save_model(shared_path / "m.msh", meshes.disc, 2, {}, MeshSizeMax=0.5, ElementOrder=4)
+    with pytest.warns(UserWarning, match="Straightened.*order three"):
+        assert gofd.read_mesh(path, WORLD, keep_cells=True).mesh.geometry.cmaps[0].degree == 1
+
+
 def test_other_refusals(shared_path):
     with pytest.raises(FileNotFoundError, match="no mesh file"):
         gofd.read_mesh(shared_path / "absent.msh", WORLD)

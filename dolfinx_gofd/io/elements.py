@@ -77,8 +77,8 @@ def _make_alike(
         )
     keeps_curves = (keep_cells or "hexahedron" in kinds) and len(degrees) == 1 and 0 not in degrees
     if degrees != {1} and not keeps_curves:
-        remedy = "DOLFINx has no such mesh" if keep_cells else "keep_cells=True keeps them"
-        notes.append(f"Straightened the curved cells; {remedy}")
+        reason = "DOLFINx does not read their order" if keep_cells else "keep_cells is not set"
+        notes.append(f"Straightened the curved cells, since {reason}")
         blocks = [block.straightened() for block in blocks]
     if "quadrilateral" in kinds and not (keep_cells and len(kinds) == 1):
         triangles = [block for block in blocks if block.kind == "triangle"]

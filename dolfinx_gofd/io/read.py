@@ -11,7 +11,8 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from dolfinx_gofd.io.elements import CleanMesh, clean
 from dolfinx_gofd.io.formats import read_file
-from dolfinx_gofd.support.parallel import errors_shared, log
+from dolfinx_gofd.io.readers.contents import Contents
+from dolfinx_gofd.support.parallel import errors_shared, log, warn
 from dolfinx_gofd.support.timing import timer
 
 _TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
@@ -27,8 +28,8 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm, *, keep_cells: bool = Fal
     Args:
         path: The file.
         comm: The ranks among which to distribute the mesh.
-        keep_cells: Whether curved cells and quadrilaterals stay as they are. By default they
-            become straight simplices. Hexahedra always stay.
+        keep_cells: Whether quadrilaterals, and curved cells up to order three, stay as they are.
+            By default they become straight simplices. Hexahedra always stay.
 
     Returns:
         The mesh, its tags (None for a dimension without any), and the named physical groups.
@@ -43,33 +44,32 @@ def read_mesh(path: str | os.PathLike, comm: MPI.Comm, *, keep_cells: bool = Fal
         outline = None
         with errors_shared(comm):
             if comm.rank == 0:
-                whole, groups = _read(Path(path), comm, keep_cells)
+                whole, file = _read(Path(path), keep_cells)
                 empty = {dim: (e[:0], v[:0]) for dim, (e, v) in whole.tagged.items()}
-                outline = (
-                    CleanMesh(
-                        whole.x[:0], whole.cells._replace(nodes=whole.cells.nodes[:0]), empty
-                    ),
-                    groups,
+                cells = whole.cells._replace(nodes=whole.cells.nodes[:0])
+                outline = CleanMesh(whole.x[:0], cells, empty), file.groups, file.notes
+        nothing, groups, notes = comm.bcast(outline)
+        for note in notes:
+            if keep_cells and note.startswith("Straightened"):
+                warn(
+                    f"{Path(path).name}: {note}. The domain is then a polygon or polyhedron. To "
+                    "keep its curves, save complete cells, all of order two or all of order three."
                 )
-        nothing, groups = comm.bcast(outline)
+            else:
+                log(comm, f"{Path(path).name}: {note}")
         return _distribute(whole if comm.rank == 0 else nothing, groups, comm)
 
 
-def _read(
-    path: Path, comm: MPI.Comm, keep_cells: bool
-) -> tuple[CleanMesh, dict[str, tuple[int, int]]]:
+def _read(path: Path, keep_cells: bool) -> tuple[CleanMesh, Contents]:
     if not path.exists():
         raise FileNotFoundError(f"There is no mesh file {path}. Check the path.")
     try:
         if not path.is_file():
             raise ValueError("it is not a file. Name a mesh file.")
         file = read_file(path)
-        whole = clean(file, keep_cells)
+        return clean(file, keep_cells), file
     except ValueError as error:
         raise ValueError(f"Cannot use {path}: {error}") from None
-    for note in file.notes:
-        log(comm, f"{path.name}: {note}")
-    return whole, file.groups
 
 
 def _distribute(part: CleanMesh, groups: dict[str, tuple[int, int]], comm: MPI.Comm) -> MeshData:

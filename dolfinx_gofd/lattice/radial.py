@@ -165,7 +165,22 @@ def _resolve(J: Callable, dim: int, edges: np.ndarray, size: float) -> _Panels:
 
 def _evaluate(J: Callable, r: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        values = np.asarray(J(r.flatten()))
+        try:
+            values = np.asarray(J(r.flatten()))
+        except (TypeError, ValueError) as error:
+            error.add_note(
+                "The kernel is called with an array of distances. Use NumPy's functions."
+            )
+            raise
+        if (
+            not values.shape
+            and values.dtype.kind == "f"
+            and abs(values - J(r.ravel()[::-1] / 2)) > 0
+        ):
+            raise ValueError(
+                "The kernel returned one number, which depends on its argument. That argument is "
+                "an array of distances, and not of points, so write it as lambda r: np.exp(-r**2)."
+            )
     if values.dtype.kind not in "biuf":
         raise TypeError(f"The kernel must give real numbers, not {values.dtype}.")
     if values.shape not in ((), (r.size,)):

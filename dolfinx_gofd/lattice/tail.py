@@ -36,6 +36,7 @@ class TailRule:
     Attributes:
         nodes: Where the data are needed, shape ``(n, d)``.
         stretches: How many times further out than the box each node lies.
+        is_last: Whether each node stands for all that lies beyond it.
         far_weights: The nodes' weights in the effect on the centre, up to sign.
     """
 
@@ -64,6 +65,7 @@ class TailRule:
             < kernel.distance_at(LAST_EXPONENT)
         )[share]
         self.nodes, self.stretches = nodes[kept], np.repeat(t, len(faces) * len(face))[kept]
+        self.is_last = self.stretches == t[-1]
         self._weights = np.outer(along, np.tile(areas, 2 * dim)).ravel()[kept]
         self.far_weights = self._weights * self._density(np.linalg.norm(self.nodes, axis=1))
 

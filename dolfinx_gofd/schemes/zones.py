@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 RANGE_EXPONENT = 14
 # The ring has room for the widest splines.
 LEAST_MARGIN = 8
+# The data's growth is measured over this last factor in the distance.
+_LAST_STRETCH = 7
 
 
 class Lift(NamedTuple):
@@ -137,10 +139,13 @@ class Zones(ABC):
                 "operator's integral diverges. Cut the data off, or set exterior_reach and "
                 "exterior_far_value."
             )
-        weights, planes = self._rules[0].far_weights, slab_planes(shape, comm)
-        base, reach = 0.0, self._kernel.distance_at(RANGE_EXPONENT)
-        if self.margin < reach:
-            base = comm.allreduce(weights @ tails[0]) / (comm.allreduce(weights.sum()) or 1)
+        # A rule's last nodes stand for all that lies beyond, where data may go on growing.
+        closure, planes = self._extrapolate(tails[0]), slab_planes(shape, comm)
+        tails = [
+            np.where(r.is_last, closure, 1) * x for r, x in zip(self._rules, tails, strict=True)
+        ]
+        reach = self._kernel.distance_at(RANGE_EXPONENT)
+        base = self._find_base(tails[0], near[0]) if self.margin < reach else 0.0
         tail, other = (
             rule.interpolate(comm.allreduce(rule.integrate(values - base)), planes)
             for rule, values in zip(self._rules, tails, strict=True)
@@ -154,13 +159,12 @@ class Zones(ABC):
         dim, s, inside = len(shape), self._kernel.s, self._inside
         gain = (max(shape) / 4) ** (2 * s) * math.gamma(dim / 2)
         gain /= math.gamma(dim / 2 + s) * math.gamma(1 + s)
-        error, *sizes = map(
-            self._largest, (gain * (tail - other)[inside], gain * distant[inside], near[0] - base)
-        )
-        if self.margin > reach + LEAST_MARGIN and self._largest(ring) > 1e9 * sizes[1]:
+        errors = gain * closure * (tail - other)[inside]
+        error, *sizes = map(self._largest, (errors, gain * distant[inside], near[0] - base))
+        if self.margin > reach + LEAST_MARGIN and self._largest(ring) > 1e6 * sizes[1]:
             warn(
                 "Beyond the kernel's range, exterior is so much larger than on the boundary that "
-                "its rounding may swamp the solution. Set a smaller exterior_reach."
+                "its errors may swamp the solution. Set a smaller exterior_reach."
             )
         return self._act(near, base, distant), error / max(*sizes, 1e-9 * abs(base), 1e-300)
 
@@ -176,6 +180,25 @@ class Zones(ABC):
         with sampling(self._comm):
             points = slab_points(self._grid.shape, self._comm).start + np.flatnonzero(~self._core)
             return sample("exterior", g, self._grid.coordinates, points)
+
+    def _extrapolate(self, tail: np.ndarray) -> float:
+        """What the data beyond the last nodes amount to, over their values there."""
+        rule, limit = self._rules[0], 2 * self._kernel.s
+        furthest = self._largest(rule.stretches)
+        is_within = rule.stretches * _LAST_STRETCH < furthest
+        within, overall = self._largest(tail[is_within]), self._largest(tail)
+        if not within or not self._kernel.has_heavy_tail:
+            return 1.0
+        power = math.log(overall / within, furthest / self._largest(rule.stretches[is_within]))
+        return limit / max(limit - power, limit / 100)
+
+    def _find_base(self, tail: np.ndarray, boundary: np.ndarray) -> complex:
+        """The constant to subtract. Data that grow have a mean that would swamp the solution."""
+        weights, total = self._rules[0].far_weights, self._comm.allreduce
+        weights = weights / (total(weights.sum()) or 1)
+        mean = total(weights @ tail)
+        spread, size = total(weights @ abs(tail - mean)), self._largest(boundary)
+        return 0.0 if 10 * spread > abs(mean) > 2 * size else mean
 
     def _diverges(self, tail: np.ndarray, ring: np.ndarray) -> bool:
         rule, kernel = self._rules[0], self._kernel

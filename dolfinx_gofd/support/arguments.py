@@ -25,6 +25,10 @@ def require_same(comm: MPI.Comm, **arguments: object) -> None:
 def require_order(s: object) -> None:
     """Raise unless ``s`` is a number strictly between 0 and 1."""
     if isinstance(s, bool) or not isinstance(s, numbers.Real):
+        if hasattr(s, "ufl_shape"):
+            raise TypeError(
+                "s must be a real number, since it is fixed. For a Constant, use float(s)."
+            )
         raise TypeError(f"s must be a real number between 0 and 1, not {s!r}.")
     if not 0 < float(s) < 1:
         raise ValueError(f"s must lie strictly between 0 and 1, not {s}.")

@@ -91,7 +91,11 @@ def evaluate(name: str, function: Callable, x: np.ndarray) -> np.ndarray:
     """The checked values of a user's function at points ``(3, n)``. Raises on this rank only."""
     if x.shape[1] == 0:
         return np.empty(0, PETSc.ScalarType)
-    values = np.asarray(function(x.copy()))  # It may write to its argument.
+    try:
+        values = np.asarray(function(x.copy()))  # It may write to its argument.
+    except (TypeError, ValueError) as error:
+        error.add_note(f"{name} is called with an array of points, of shape (3, n).")
+        raise
     if values.shape not in ((), x.shape[1:], (1, x.shape[1])):
         raise ValueError(
             f"{name} returned shape {values.shape} for points of shape {x.shape}. It must return "

@@ -30,7 +30,7 @@ class Contents:
         blocks: For elements of one kind: its name, their nodes, and their tags or None.
         numbering: Whose order of nodes the elements have: "gmsh" or "vtk".
         groups: The dimension and the tag of each named group.
-        notes: What the user should know.
+        notes: What the user should know. One about lost curves begins with "Straightened".
     """
 
     x: np.ndarray

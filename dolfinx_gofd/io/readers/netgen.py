@@ -43,5 +43,5 @@ def read(path: Path) -> Contents:
     contents = convert(load("netgen", path.with_suffix(".vol"), "\n".join([*lines, "endmesh\n"])))
     contents.name_groups(members)
     if "curvedelements" in names:
-        contents.notes.append("Left out Netgen's curvedelements, so the cells are straight")
+        contents.notes.append("Straightened the cells, since Netgen's curvedelements are not read")
     return contents

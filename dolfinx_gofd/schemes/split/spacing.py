@@ -67,6 +67,7 @@ class Resolution:
         _require_resolved(kernel, length, cells.stretch)
         self.base = self._finest_whole = length
         self.levels: list[Level] = []
+        self._horizon = kernel.horizon
 
         counts, sums = (dofs.sum_at(dofs.of_cells, x) for x in (1.0, cells.diameters[:, None]))
         self._sizes = (sums / counts)[: dofs.owned]
@@ -83,6 +84,13 @@ class Resolution:
     def create_grid(self, distributed: bool) -> Grid:
         """The base grid, if it fits the machine. Warns of what stays unresolved."""
         budget = create_budget(self._dofs, self.base, distributed, self._finest_whole)
+        coarsest = self._horizon / LEAST_HORIZON / 1.4  # With the room that advice would leave.
+        if math.isfinite(coarsest) and not budget.fits(max(self.base, coarsest)):
+            raise ValueError(
+                f"The horizon {self._horizon / self._dofs.cells.stretch:.3g} is too short for this "
+                "domain: a grid that resolves it is too large for this machine. Take a longer one, "
+                "or the local diffusion that so short a kernel comes close to."
+            )
         grid = budget.create_grid(self.base)
         self._warn_of_unresolved(budget.fits)
         return grid
