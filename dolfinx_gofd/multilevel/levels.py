@@ -89,8 +89,8 @@ class Multilevel(Owner):
             if seen_mass is not None:
                 seen = self._on_levels(seen_mass, scratch)
             self._levels = [
-                self._own(_Level(*matrices, kernel.s))
-                for matrices in zip(stiffnesses, masses, seen, strict=True)
+                self._own(_Level(K, M, seen_here, kernel.s, is_finest=K is laplacian.K))
+                for K, M, seen_here in zip(stiffnesses, masses, seen, strict=True)
             ]
             self._coarsest = None
             if self._interpolations and masses[-1].getSize()[0] <= _LARGEST_DENSE_LEVEL:
@@ -160,7 +160,9 @@ class Multilevel(Owner):
 class _Level(Owner):
     """One level's matrix R, its interpolation P from the next coarser one, and work vectors."""
 
-    def __init__(self, K: PETSc.Mat, M: PETSc.Mat, seen: PETSc.Mat, s: float) -> None:
+    def __init__(
+        self, K: PETSc.Mat, M: PETSc.Mat, seen: PETSc.Mat, s: float, is_finest: bool
+    ) -> None:
         super().__init__()
         self._K, self._stiffness = K, diagonal_of(K).real
         self.mass = diagonal_of(M).real
@@ -171,7 +173,8 @@ class _Level(Owner):
         self._shape = shape = self._own(M.copy())
         ratios = np.sqrt((s**-0.5 - 1) * self._stiffness / self.mass)
         scale_matrix(shape, ratios, ratios)
-        linalg.add_matrix(shape, 1, K)
+        patterns = PETSc.Mat.Structure
+        shape.axpy(1, K, patterns.SAME if is_finest else patterns.UNKNOWN)
         scale_matrix(shape, -_SLOPE * s**0.5 * self._stiffness**-0.5, self._stiffness**-0.5)
         shape.shift(_SLOPE)
         cut = np.sqrt(_DOMINANCE / np.maximum(linalg.absolute_sums(shape), _DOMINANCE))

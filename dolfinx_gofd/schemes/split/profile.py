@@ -127,14 +127,15 @@ class Profile:
         return 0.0 if self.rho is None else self.s
 
     def depth(self, batch: Batch, reach: float) -> np.ndarray:
-        """δ and its gradient at a batch's points, stacked. Both are right within a reach."""
+        """δ and its gradient at a batch's points, stacked. Both are right within half a reach."""
         result, bent = (
             batch.evaluate(self.dofs, self.depths, gradient=True),
             self.is_bent[batch.members],
         )
         if bent.any():
             x = batch.x[:, bent]
-            gaps = self.tree.find(x.reshape(len(x), -1).T, reach).gaps.T.reshape(x.shape)
+            # Deeper points count as below the layer. Far from a curved boundary, a search is slow.
+            gaps = self.tree.find(x.reshape(len(x), -1).T, reach / 2).gaps.T.reshape(x.shape)
             depths = np.linalg.norm(gaps, axis=0)
             result[0, bent] = depths = np.where(depths > 0, depths, reach)
             result[1:, bent] = (batch.jacobian[:, :, bent] * (gaps / depths)).sum(axis=1)
