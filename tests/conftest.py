@@ -17,7 +17,7 @@ import launch
 import pytest
 
 TIME_LIMIT = 300
-CORE = ("test_ranks", "test_toeplitz", "test_release", "test_ufl")
+CORE = ("test_ranks", "test_toeplitz", "test_fba3d79", "test_bb6efc3", "test_9c7e3f6", "test_ufl")
 # Another process may be compiling the same form.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
