@@ -28,6 +28,7 @@ from dolfinx_gofd.plotting import require_picture
 from dolfinx_gofd.schemes.choice import SCHEMES, Settings
 from dolfinx_gofd.solvers.preconditioning import PRECONDITIONERS
 from dolfinx_gofd.support.arguments import require_count, require_order
+from dolfinx_gofd.support.compat import coordinate_element
 from dolfinx_gofd.support.formulas import parse_formula
 from dolfinx_gofd.support.parallel import errors_shared, log, warn
 
@@ -161,7 +162,7 @@ def _solve(arguments: argparse.Namespace) -> None:
 
 def _solve_on_cells(arguments: argparse.Namespace, keep_cells: bool) -> gofd.LinearProblem:
     msh = gofd.read_mesh(arguments.mesh, _COMM, keep_cells=keep_cells).mesh
-    dim, degree = msh.topology.dim, arguments.degree or msh.geometry.cmaps[0].degree
+    dim, degree = msh.topology.dim, arguments.degree or coordinate_element(msh).degree
     cells, vertices = (msh.topology.index_map(d).size_global for d in (dim, 0))
     log(_COMM, f"Mesh of {cells:,} cells and {vertices:,} vertices in {dim}D")
     start = time.perf_counter()

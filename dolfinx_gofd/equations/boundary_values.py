@@ -13,6 +13,7 @@ from dolfinx_gofd.equations.terms import CompiledTerm
 from dolfinx_gofd.equations.unknown import Unknown
 from dolfinx_gofd.solution.solution import Solution
 from dolfinx_gofd.support.assembly import Compiler, scalar_type
+from dolfinx_gofd.support.compat import with_operands
 from dolfinx_gofd.support.parallel import log
 from dolfinx_gofd.support.spaces import is_clone
 from dolfinx_gofd.support.structure import (
@@ -177,7 +178,7 @@ def _without_old_steps(w: ufl.core.expr.Expr, u: fem.Function, steps: dict) -> u
         and not _is_one(terms[new])
     ):
         return _without_old_steps(new, u, steps)
-    return w._ufl_expr_reconstruct_(*(_without_old_steps(x, u, steps) for x in w.ufl_operands))
+    return with_operands(w, [_without_old_steps(x, u, steps) for x in w.ufl_operands])
 
 
 def _is_one(scalar: ufl.core.expr.Expr) -> bool:

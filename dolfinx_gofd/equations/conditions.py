@@ -128,7 +128,7 @@ class Conditions:
             variable: The variable.
         """
         unknown, is_bc = self._unknown, self.held & ~self.governed
-        result, by_values = np.zeros(variable.space.owned), by_held * self.governed
+        result, by_values = np.zeros(variable.size), by_held * self.governed
         lifted = [rule for rule in self._leading if rule.term.lift_may_hold(variable)]
         inverted = [rule for rule in self._leading if not rule.is_direct]
         if not unknown.is_nodal and (lifted or inverted or self._space.anywhere(self._open)):

@@ -69,7 +69,7 @@ class Functional:
 
     def differentiate(self, variable: Variable) -> np.ndarray:
         """The derivatives by a Constant, or by a Function where it stands for itself."""
-        result = np.zeros(variable.space.owned)
+        result = np.zeros(variable.size)
         for term, v, (tested, action, by_w) in zip(
             self._terms, self._tests, self._vectors, strict=True
         ):
@@ -81,7 +81,8 @@ class Functional:
         if self._local is not None and holds(self._local, [variable.terminal]):
             slope = differentiate(self._local, [variable.terminal], variable.space.tests)
             if not is_empty(slope):
-                result += assemble_vector(self._compiler.form(slope, self._mesh))
+                by_dofs = assemble_vector(self._compiler.form(slope, self._mesh))
+                result += variable.from_directions(by_dofs)
         return result
 
     def differentiate_state(self, variable: Variable, layer: Layer | None) -> np.ndarray:

@@ -102,7 +102,8 @@ class Interpolant:
         """The derivatives by a variable, given those by the values."""
         if not holds(self.expression, [variable.terminal]):
             return 0.0
-        return self.derivative([variable.terminal], variable.space).sampling().transpose(by_values)
+        derivative = self.derivative([variable.terminal], variable.space)
+        return variable.from_directions(derivative.sampling().transpose(by_values))
 
     @cached_property
     def _selection(self) -> tuple[Any, np.ndarray] | None:

@@ -2,39 +2,54 @@
 
 from typing import NamedTuple
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_gofd.geometry.product import ProductSpace
+from dolfinx_gofd.support.compat import create_space_of_constants
 from dolfinx_gofd.support.structure import find_slopes, holds
 from dolfinx_gofd.support.values import scalar_value
 
 
 class Variable(NamedTuple):
-    """Derivatives by it are the owned entries of a vector in ``space``. Collective throughout."""
+    """A Function or a Constant, with the space of the directions in which it varies.
+
+    The derivatives by a Function are those by its owned dofs. Of the derivatives by a Constant,
+    each rank holds all. The methods are collective, and the properties are not.
+    """
 
     terminal: fem.Function | fem.Constant
     space: ProductSpace
 
     @property
     def is_constant(self) -> bool:
-        """Whether it is a Constant. Not collective."""
+        """Whether it is a Constant."""
         return isinstance(self.terminal, fem.Constant)
 
     @property
     def array(self) -> np.ndarray:
-        """A view of its entries, ghosts included. Not collective."""
+        """A view of its entries, ghosts included."""
         return self.terminal.value.reshape(-1) if self.is_constant else self.terminal.x.array
 
+    @property
+    def size(self) -> int:
+        """The number of derivatives that this rank holds."""
+        return len(self.array) if self.is_constant else self.space.owned
+
     def add_up(self, shares: np.ndarray) -> np.ndarray:
-        """The derivatives, given this rank's share of those by each entry of ``array``."""
+        """Return the derivatives, given this rank's share of those by each entry of ``array``."""
         add = self.space.comm.allreduce if self.is_constant else self.space.accumulate
-        return add(shares)[: self.space.owned]
+        return add(shares)[: self.size]
+
+    def from_directions(self, by_dofs: np.ndarray) -> np.ndarray:
+        """Return the derivatives, given those by the owned dofs of ``space``."""
+        if not self.is_constant:
+            return by_dofs
+        return self.add_up(by_dofs.reshape(-1, self.size).sum(axis=0))
 
     def pull_back(self, scalar: ufl.core.expr.Expr, share: float) -> np.ndarray | float:
-        """The derivatives, given this rank's share of that by an expression of Constants."""
+        """Return the derivatives, given this rank's share of that by an expression of Constants."""
         if not holds(scalar, [self.terminal]):
             return 0.0
         slopes = find_slopes(scalar, self.terminal)
@@ -43,10 +58,7 @@ class Variable(NamedTuple):
 
 
 def create_variable(terminal: fem.Function | fem.Constant, msh: mesh.Mesh) -> Variable:
-    """A Constant varies in the real space of its shape. Collective."""
+    """Return a Function or a Constant on ``msh`` as a Variable. Collective."""
     if isinstance(terminal, fem.Function):
         return Variable(terminal, ProductSpace([terminal.function_space]))
-    element = basix.ufl.real_element(
-        msh.basix_cell(), terminal.ufl_shape, dtype=msh.geometry.x.dtype
-    )
-    return Variable(terminal, ProductSpace([fem.functionspace(msh, element)]))
+    return Variable(terminal, ProductSpace([create_space_of_constants(msh, terminal.ufl_shape)]))

@@ -11,7 +11,7 @@ from dolfinx import mesh
 from dolfinx_gofd.geometry.elements import in_double, to_bernstein
 from dolfinx_gofd.geometry.layout import Layout
 from dolfinx_gofd.geometry.measures import flatten_cells, measure_cells
-from dolfinx_gofd.support.compat import with_corners
+from dolfinx_gofd.support.compat import cell_nodes, with_corners
 from dolfinx_gofd.support.parallel import lasting_communicator
 from dolfinx_gofd.support.values import format_point
 
@@ -56,7 +56,7 @@ class Cells:
         self.is_simplex = corners == self.dim + 1
         self.vertices = topology.connectivity(self.dim, 0).array.reshape(-1, corners)
         nodes = np.empty(len(self._layout.numbers), np.int32)
-        nodes[self.vertices] = geometry.dofmaps[0][:, np.ravel(self.element.entity_dofs[0])]
+        nodes[self.vertices] = cell_nodes(msh)[:, np.ravel(self.element.entity_dofs[0])]
         self.geometry = geometry.x.copy()
         self.x = geometry.x[nodes].astype(np.float64)
         self.rounding = float(np.finfo(geometry.x.dtype).eps)
@@ -98,7 +98,7 @@ class Cells:
     def nodes(self) -> np.ndarray:
         """That element's nodes ``[axis, cell, node]`` within the plane, ghost cells included."""
         x = self.in_plane(self.geometry.astype(np.float64))
-        return x.T.take(self.mesh.geometry.dofmaps[0], axis=1)
+        return x.T.take(cell_nodes(self.mesh), axis=1)
 
     @cached_property
     def extents(self) -> np.ndarray:

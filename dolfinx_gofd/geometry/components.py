@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.layout import Layout, unroll
+from dolfinx_gofd.support.compat import is_real
 from dolfinx_gofd.support.parallel import lasting_communicator
 
 
@@ -70,7 +71,7 @@ class Components(Layout):
 
 def _innermost(W: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
     element = W.ufl_element()
-    if W.num_sub_spaces == 0 or element.is_real or (not element.is_mixed and element.is_symmetric):
+    if W.num_sub_spaces == 0 or is_real(element) or (not element.is_mixed and element.is_symmetric):
         yield W
     else:
         for i in range(W.num_sub_spaces):

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx_gofd.geometry.components import Components
 from dolfinx_gofd.geometry.dofs import Dofs
 from dolfinx_gofd.geometry.layout import Layout
+from dolfinx_gofd.support.compat import is_real, refuse_foreign_real_space
 from dolfinx_gofd.support.structure import Use, find_uses
 
 
@@ -29,12 +30,14 @@ class ProductSpace(Layout):
     """
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace]) -> None:
+        for W in spaces:
+            refuse_foreign_real_space(W)
         self.blocks = blocks = [Components(W) for W in spaces]
         self.comm, self.mesh = blocks[0].comm, spaces[0].mesh
         self.tests, self.trials = (create_arguments(spaces, number) for number in (0, 1))
         self.spaces = [space for block in blocks for space in block.spaces]
         self.homes = [(b, c) for b, block in enumerate(blocks) for c in range(len(block.spaces))]
-        self.reals = [c for c, W in enumerate(self.spaces) if W.ufl_element().is_real]
+        self.reals = [c for c, W in enumerate(self.spaces) if is_real(W.ufl_element())]
         sizes = [b.owned for b in blocks] + [len(b.numbers) - b.owned for b in blocks]
         ranges = list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
         self.slices = [slice(*x) for x in ranges[: len(blocks)]]

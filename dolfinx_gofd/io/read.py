@@ -12,6 +12,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx_gofd.io.elements import CleanMesh, clean
 from dolfinx_gofd.io.formats import read_file
 from dolfinx_gofd.io.readers.contents import Contents
+from dolfinx_gofd.support.compat import create_ghosting_partitioner
 from dolfinx_gofd.support.parallel import errors_shared, log, warn
 from dolfinx_gofd.support.timing import timer
 
@@ -79,7 +80,7 @@ def _distribute(part: CleanMesh, groups: dict[str, tuple[int, int]], comm: MPI.C
         "Lagrange", cell, degree, variant, shape=part.x.shape[1:], dtype=default_real_type
     )
     # Ghost cells let forms have integrals over interior facets.
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    partitioner = create_ghosting_partitioner()
     msh = mesh.create_mesh(
         comm, part.cells.nodes, element, part.x.astype(default_real_type), partitioner
     )

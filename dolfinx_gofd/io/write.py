@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx import fem, io
 
 from dolfinx_gofd.support.assembly import create_function, tabulator
+from dolfinx_gofd.support.compat import cell_nodes, coordinate_element, with_quadratic_cells
 from dolfinx_gofd.support.parallel import errors_shared
 
 
@@ -55,13 +56,13 @@ def staged(path: Path, comm: MPI.Comm) -> Iterator[Path]:
 def write_xdmf(u: fem.Function, path: Path) -> None:
     """Write a Function and its mesh to ``path`` and the .h5 file beside it. Collective."""
     msh = u.function_space.mesh
-    if msh.geometry.cmaps[0].degree > 2:  # ParaView crashes on such cells.
-        msh = fem.interpolate_geometry(msh, fem.coordinate_element(msh.topology.cell_type, 2))
+    if coordinate_element(msh).degree > 2:  # ParaView crashes on such cells.
+        msh = with_quadratic_cells(msh)
     # XDMF holds values at the mesh's own nodes only.
     element = msh.ufl_domain().ufl_coordinate_element().sub_elements[0]
     if element.degree != u.ufl_element().degree or msh is not u.function_space.mesh:
         nodal = create_function(fem.functionspace(msh, element), u.name)
-        cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
+        cells = np.arange(len(cell_nodes(msh)), dtype=np.int32)
         values = tabulator(u, u.function_space.mesh, element.basix_element.points)(cells)
         nodal.x.array[nodal.function_space.dofmap.list] = values.reshape(len(cells), element.dim)
         u = nodal

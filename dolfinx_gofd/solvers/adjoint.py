@@ -68,7 +68,6 @@ class Adjoint:
         values = self._by_variable(variable)
         require_finite(variable.space.comm, "The derivative by a control", values)
         if variable.is_constant:
-            values = np.concatenate(variable.space.comm.allgather(values))
             return values.reshape(control.ufl_shape) if control.ufl_shape else values.item()
         result = create_function(control.function_space, f"gradient_{control.name}")
         assign(result, values)

@@ -56,7 +56,7 @@ class Bounds:
         self, equation: Equation, x: np.ndarray, by_unknowns: np.ndarray, variable: Variable
     ) -> np.ndarray:
         """The derivatives by a variable, given those by the unknowns ``x`` that rest on a bound."""
-        unknown, result = equation.unknown, np.zeros(variable.space.owned)
+        unknown, result = equation.unknown, np.zeros(variable.size)
         for side, limit in zip(self._sides, self.on_unknowns(equation), strict=True):
             for bound, rows in zip(side, equation.space.slices, strict=True):
                 is_set = (x == limit) & (

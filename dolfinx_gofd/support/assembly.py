@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
-from dolfinx_gofd.support.compat import mark_changed
+from dolfinx_gofd.support.compat import create_identity_map, mark_changed
 from dolfinx_gofd.support.linalg import create_matrix
 
 type Field = fem.Function | ufl.core.expr.Expr
@@ -72,11 +72,11 @@ class Compiler:
 
     def form(self, form: ufl.Form, msh: mesh.Mesh) -> fem.Form:
         """A form on ``msh``, which is its own mesh or one that differs only in its geometry."""
-        maps, domain, topology = None, msh.ufl_domain(), msh.topology
+        maps = None
+        domain = msh.ufl_domain()
         if form.ufl_domain() is not domain:
             form = ufl.Form([integral.reconstruct(domain=domain) for integral in form.integrals()])
-            cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
-            maps = [mesh.entity_map(topology, topology, topology.dim, cells)]
+            maps = [create_identity_map(msh)]
         return fem.form(form, dtype=scalar_type(msh), entity_maps=maps, **self._copies())
 
     def tabulator(self, field: Field, msh: mesh.Mesh, points: np.ndarray) -> Callable:

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from dolfinx_gofd.support.compat import petsc_traceback
+
 _NOT_CONVERGED = 91  # PETSC_ERR_NOT_CONVERGED
 # PETSC_ERR_MEM, _MAT_LU_ZRPVT, _FP, _LIB, _MAT_CH_ZRPVT, _SYS and _MPI. No setting is to blame.
 _FAILURES = (55, 71, 72, 76, 81, 88, 98)
@@ -37,7 +39,7 @@ def explained(recover: Callable[[], None] = lambda: None) -> Iterator[None]:
         code, lines = None, []
         while isinstance(cause, PETSc.Error | SystemError):
             code = getattr(cause, "ierr", code)
-            lines += [line for line in getattr(cause, "_traceback", []) if "() at " not in line]
+            lines += [line for line in petsc_traceback(cause) if "() at " not in line]
             cause = cause.__cause__
         try:
             if cause is not None:
