@@ -219,9 +219,11 @@ class _Spectrum:
 
     def invert(self, response: Response, local: PETSc.Mat | None, finer: np.ndarray) -> PETSc.Mat:
         """The level's matrix R, given the energy over mass of the next finer level."""
-        U, symbol = self._vectors, np.maximum(response(self._squares), 1e-300)
+        U, symbol = self._vectors, response(self._squares)
         if local is not None:
             symbol = symbol + np.abs(np.sum(U * (self._gather(local) @ U), axis=0))
+        # All factors may be zero, as before a first time step. The mass then stands in.
+        symbol = np.where(symbol > 0, symbol, 1.0)
         done = symbol / np.median(np.concatenate(self._comm.allgather(finer)))
         R = scipy.sparse.csr_array(
             U[self._rows] * np.maximum(1 - done, _LEAST_SHARE) / symbol @ U.T

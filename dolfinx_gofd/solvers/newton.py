@@ -137,6 +137,10 @@ class Newton(Method):
         terms = self.system.matrix.jacobian.magnitude(self._sizes(start))
         noise = _NOISE * self._epsilon * self.equation.comm.allreduce(terms @ terms) ** 0.5
         snes.atol = max(own, noise, 1e-150)
+        if snes.getType() == _REDUCED:
+            # SNES resizes its KSP only if the active set changes, but _correct may have used that
+            # KSP on all rows since.
+            self.system.forget_rows()
         try:
             with timer("Newton solve"), self.options.active(), explained(self._recover):
                 return on_vectors(snes.comm, lambda _, x: snes.solve(None, x), start, start)

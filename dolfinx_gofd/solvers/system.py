@@ -100,11 +100,14 @@ class System(Owner):
 
     def attach(self, jacobian: Jacobian, *further: Any, **named: Any) -> None:
         """``update``, and give the KSP the matrices."""
-        ksp = self.krylov.ksp
         if self._snes and self._snes.getType().startswith("vi"):
-            ksp.reset()  # SNES may have had it work on a part of the rows.
-            ksp.getPC().setAttr("has_fields", None)
-        ksp.setOperators(self.A, self.update(jacobian, *further, **named))
+            self.forget_rows()  # SNES may have had the KSP work on a part of them.
+        self.krylov.ksp.setOperators(self.A, self.update(jacobian, *further, **named))
+
+    def forget_rows(self) -> None:
+        """Let the KSP take a matrix of another size than its last."""
+        self.krylov.ksp.reset()
+        self.krylov.ksp.getPC().setAttr("has_fields", None)
 
     def solve(self, b: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve until no row is ``unsolved``, or raise ConvergenceError.
