@@ -11,6 +11,7 @@ RUN useradd --create-home --uid 1000 gofd && install -d -o gofd -g gofd /home/go
 USER gofd
 WORKDIR /home/gofd/dolfinx_gofd
 
+ENV GOFD_ENV=wheel
 # The environment is a layer of its own, which outlasts changes to the code.
 COPY --chown=gofd:gofd run requirements.txt ./
 RUN PIP_NO_CACHE_DIR=1 ./run -c pass
