@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from harness import gigabytes
 
 import dolfinx_gofd as gofd
-from tests.traffic import counted
+from tests.helpers.traffic import counted
 
 COMM = MPI.COMM_WORLD
 

@@ -14,12 +14,12 @@ from dolfinx import fem, mesh
 import dolfinx_gofd as gofd
 from demos.report import say
 from demos.shapes import ball, generate, l_shape, p1
-from tests.support import ball_spectrum, gaussian, gaussian_source
+from tests.helpers.support import ball_spectrum, gaussian, gaussian_source
 
-# These import each other by their plain names.
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from test_convolution import ON_THE_DISC, diffuse_a_wave, integrate_on_disc
-from test_spectral import solve_for_mode
+# The tests import their helpers by plain names.
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "helpers"))
+from tests.unit.operators.test_convolution import ON_THE_DISC, diffuse_a_wave, integrate_on_disc
+from tests.unit.operators.test_spectral import solve_for_mode
 
 
 def corrected(msh: mesh.Mesh, degree: int, s: float, **kernel: Any) -> gofd.FractionalLaplacian:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from tests.launch import YIELDING
+from tests.helpers.launch import YIELDING
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTPUT = ROOT / "output"
@@ -35,7 +35,8 @@ def run_case(name: str, ranks: int = 1, threads: int = 1, **arguments: Any) -> A
     """The result of a function of ``cases.py``, in a fresh process."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     script = Path(__file__).with_name("cases.py")
-    settings = {"OMP_NUM_THREADS": str(threads), "OPENBLAS_NUM_THREADS": "1"}
+    settings = {f"{blas}_NUM_THREADS": "1" for blas in ("OPENBLAS", "BLIS", "MKL")}
+    settings["OMP_NUM_THREADS"] = str(threads)
     process = subprocess.run(
         [*launcher, sys.executable, script, name, json.dumps(arguments)],
         env=os.environ | settings | (YIELDING if ranks > (os.cpu_count() or 1) else {}),

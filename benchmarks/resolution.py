@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_gofd as gofd
 from dolfinx_gofd.operator import scheme_of
-from tests import meshes, support
+from tests.helpers import meshes, support
 
 RADIUS = 1e-4
 

@@ -27,7 +27,8 @@ class Convolution(Operator[ConvolutionScheme]):
             and have an integrable singularity at zero.
         radius: The distance beyond which J is zero; by default there is none.
         spacing: The overlay grid's spacing. ``"auto"`` follows the cells and the kernel.
-        fft: As for ``FractionalLaplacian``.
+        fft: With ``"gathered"`` each rank transforms the whole grid; with ``"distributed"``
+            the ranks share the work and the memory.
 
     Raises:
         TypeError: An argument has the wrong type.

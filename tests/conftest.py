@@ -1,100 +1,80 @@
-"""Every test runs on MPI.COMM_WORLD; test_ranks.py repeats the suite on 2 and 3 ranks."""
+"""Every test runs on MPI.COMM_WORLD: under pytest-xdist on one rank, or under mpirun on several."""
 
 import faulthandler
 import gc
 import os
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 # The suite's processes share the cores.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+for library in ("OPENBLAS", "BLIS", "MKL"):
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 from mpi4py import MPI
 
 import dolfinx.jit
-import launch
 import pytest
 
-TIME_LIMIT = 300
-CORE = ("test_ranks", "test_toeplitz", "test_fba3d79", "test_bb6efc3", "test_9c7e3f6", "test_ufl")
+from dolfinx_gofd._requirements import DOLFINX_VERSION
+
+WORLD = MPI.COMM_WORLD
+SECONDS_FOR_A_TEST = 300
+STDERR = pytest.StashKey()
+# Most of the suite's time goes to compiling small forms, which is faster without optimising.
+dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0", "-pipe"], "")
 # Another process may be compiling the same form.
 dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--cases",
-        default="core,last,others",
-        help="some of: the tests that matter most on several ranks, each other test's last case, "
-        "and its other cases",
-    )
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """Under mpirun, each rank runs the tests itself."""
+    return 0 if WORLD.size > 1 else None
 
 
 def pytest_configure(config):
     # Output is not captured yet, so this is the real stream.
-    config.stderr_copy = os.dup(sys.stderr.fileno())
+    config.stash[STDERR] = os.dup(sys.stderr.fileno())
+    if WORLD.size > 1:
+        # Destructors are collective, so the ranks collect garbage together, after each test.
+        gc.disable()
+
+
+def pytest_collection_modifyitems(config, items):
+    unfit = "ranks" if WORLD.size == 1 else "serial"
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker(unfit)])
+    items[:] = [item for item in items if not item.get_closest_marker(unfit)]
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("real_space") and DOLFINX_VERSION < (0, 11):
+        pytest.skip("DOLFINx 0.10 has no real space")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Report a rank's failure at once, since the others may wait for it until the time-out."""
+    report = yield
+    if report.failed and WORLD.size > 1:
+        message = f"\n{item.nodeid} failed on rank {WORLD.rank}:\n{report.longreprtext}\n"
+        os.write(item.config.stash[STDERR], message.encode())
+    return report
 
 
 @pytest.fixture(autouse=True)
 def _keep_ranks_in_step(request):
     """End a rank that hangs, and run the collective destructors at the same point on all."""
-    if MPI.COMM_WORLD.size > 1:
-        faulthandler.dump_traceback_later(TIME_LIMIT, exit=True, file=request.config.stderr_copy)
+    if WORLD.size > 1:
+        stderr = request.config.stash[STDERR]
+        faulthandler.dump_traceback_later(SECONDS_FOR_A_TEST, exit=True, file=stderr)
     yield
-    if MPI.COMM_WORLD.size > 1:
+    if WORLD.size > 1:
         gc.collect(1)
-        MPI.COMM_WORLD.Barrier()
+        WORLD.Barrier()
         faulthandler.cancel_dump_traceback_later()
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _collect_only_between_tests():
-    if MPI.COMM_WORLD.size > 1:
-        gc.disable()
-
-
-def find_repeats(items):
-    return [item.callspec.params for item in items if item.path.name == "test_ranks.py"]
-
-
-@pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(config, items):
-    last, cases = {item.function: item for item in items}, config.getoption("cases").split(",")
-    if {"ranks": 1, "cases": "others"} in find_repeats(items):
-        cases.remove("others")
-
-    def kind(item):
-        if item.get_closest_marker("ranks") or item.path.stem in CORE:
-            return "core"
-        return "last" if item is last[item.function] else "others"
-
-    items[:] = [item for item in items if kind(item) in cases]
-    if MPI.COMM_WORLD.size == 1:
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("ranks")])
-        items[:] = [item for item in items if not item.get_closest_marker("ranks")]
-    else:
-        # In step with the run on one rank, each would wait for the other's compiler.
-        items.reverse()
-    items.sort(key=lambda item: item.path.name == "test_ranks.py")
-
-
-@pytest.fixture(autouse=True, scope="session")
-def repeats(request):
-    """The runs in other processes. They start at once, so that they use the idle cores."""
-    pool, runs = ThreadPoolExecutor(1), find_repeats(request.session.items)
-    yield {
-        (run["ranks"], run["cases"]): pool.submit(
-            launch.run_tests, run["ranks"], f"--cases={run['cases']}"
-        )
-        for run in runs
-    }
-    pool.shutdown(wait=False, cancel_futures=True)
-    for process in list(launch.RUNNING):
-        launch.stop(process)
 
 
 @pytest.fixture
 def shared_path(tmp_path):
     """A temporary directory that is the same on all ranks."""
-    return Path(MPI.COMM_WORLD.bcast(tmp_path))
+    return Path(WORLD.bcast(tmp_path))

@@ -89,15 +89,16 @@ def solve_adaptive(
         f: The source, as for ``LinearProblem``. Functions in it are carried to each new mesh
             by their values at, or means around, the vertices of ``V``.
         rounds: The number of solves.
-        boundary: As for ``move_mesh``.
-        regions: As for ``move_mesh``.
-        tau: As for ``move_mesh``.
-        end_time: As for ``move_mesh``.
-        theta: As for ``move_mesh``.
-        spacing: As for ``FractionalLaplacian``, except that on a moved mesh ``"auto"`` is the
-            coarsest that keeps second order.
-        fft: As for ``FractionalLaplacian``.
-        petsc_options: As for ``LinearProblem``.
+        boundary: ``"fixed"`` holds the boundary's vertices, and ``"slide"`` lets them move on it.
+        regions: Cell tags whose regions keep their shape.
+        tau: The time scale of the moving mesh equation, on the domain scaled to unit volume.
+        end_time: The time to which that equation is integrated in each round.
+        theta: The weight of alignment against equidistribution, between 0 and 1/2.
+        spacing: The grid's spacing: a length, ``"min_height"``, ``"guaranteed"`` or ``"auto"``. On
+            a moved mesh, ``"auto"`` is the coarsest that keeps second order.
+        fft: With ``"gathered"`` each rank transforms the whole grid; with ``"distributed"``
+            the ranks share the work and the memory.
+        petsc_options: PETSc options for each round's solver, without a prefix.
     """
     require_count("rounds", rounds, 1)
     motion = Motion(boundary, regions, tau, end_time, theta)

@@ -41,7 +41,7 @@ class EigenProblem(Owner):
         m: A symmetric, positive definite UFL form; by default ``inner(u, v) * dx``.
         target: The number to which the eigenvalues should be nearest. By default they are the
             lowest.
-        preconditioner: As for ``LinearProblem``.
+        preconditioner: ``"icc"``, ``"icc-star"``, ``"multilevel"`` or ``"none"``.
         petsc_options_prefix: The solver's options prefix; by default a unique one.
         petsc_options: SLEPc and PETSc options for this solver alone, without the prefix.
     """

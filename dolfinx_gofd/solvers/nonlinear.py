@@ -34,10 +34,12 @@ class NonlinearProblem(FrontEnd):
         u: The initial guess, which receives the solution.
         J: The derivative of ``F``; by default UFL's.
         coefficient: A number or a Constant.
-        exterior: As for ``LinearProblem``.
-        exterior_reach: As for ``LinearProblem``.
-        exterior_far_value: As for ``LinearProblem``.
-        preconditioner: As for ``LinearProblem``.
+        exterior: The value of u outside the domain: a number, a Constant or a callable. By
+            default zero.
+        exterior_reach: How far beyond the domain's bounding box the grid samples a callable
+            ``exterior``. By default, far enough.
+        exterior_far_value: The value that ``exterior`` is taken to have beyond that reach.
+        preconditioner: ``"icc"``, ``"icc-star"``, ``"multilevel"`` or ``"none"``.
         petsc_options_prefix: The solver's options prefix; by default a unique one.
         petsc_options: PETSc options for this solver alone, without the prefix.
     """

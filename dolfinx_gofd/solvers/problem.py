@@ -46,7 +46,7 @@ class Problem(FrontEnd):
         bcs: Dirichlet conditions, for inner regions and for components without a fractional term.
         bounds: ``(lower, upper)`` for the nodal values: numbers, Constants, Functions or None,
             or lists of those for a list of unknowns.
-        preconditioner: As for ``LinearProblem``.
+        preconditioner: ``"icc"``, ``"icc-star"``, ``"multilevel"`` or ``"none"``.
         petsc_options_prefix: The solver's options prefix; by default a unique one.
         petsc_options: PETSc options for this solver alone, without the prefix.
         form_compiler_options: Options for FFCx.

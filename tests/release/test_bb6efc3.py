@@ -339,7 +339,7 @@ def test_curved_cells_and_other_formats(tmp_path):
     assert area("curved.msh", keep_cells=True) == pytest.approx(4.4)
 
 
-@pytest.mark.study
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("ranks", "flags"),
     [

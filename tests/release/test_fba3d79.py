@@ -49,6 +49,10 @@ SIGNATURES = {
 }
 
 
+def evaluated(expression, V):
+    return function(V, fem.Expression(expression, V.element.interpolation_points))
+
+
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments_keep_their_names_places_and_defaults(name):
     check_signature(name, SIGNATURES[name])
@@ -97,8 +101,8 @@ def test_linear_problem(dim, preconditioner):
     problem = gofd.LinearProblem(op, f=lambda x: 1 + x[0], preconditioner=preconditioner)
     u = problem.solve()
     assert u is problem.u and isinstance(problem.solver, PETSc.KSP)
-    assert gofd.max_error(problem.expression, u) == 0
-    check(f"linear {dim}", moments(u), problem.b.norm(), energy(problem.A, u.x.petsc_vec))
+    for w in (u, evaluated(problem.expression, op.V)):
+        check(f"linear {dim}", moments(w), problem.b.norm(), energy(problem.A, w.x.petsc_vec))
     problem.destroy()
 
 
@@ -218,8 +222,9 @@ def test_eigenproblem():
     with gofd.EigenProblem(op, k=2, a=a, preconditioner="icc", **settings) as problem:
         values, modes = problem.solve()
         assert isinstance(problem.solver, SLEPc.EPS)
-        assert gofd.max_error(problem.expressions[1], modes[1]) == 0
-    check("eigenpairs", values, moments(modes[0]), gofd.l2_error(modes[1], 0))
+        in_ufl = [evaluated(expression, V) for expression in problem.expressions]
+    for first, second in (modes, in_ufl):
+        check("eigenpairs", values, moments(first), gofd.l2_error(second, 0))
 
 
 def test_corrected_scheme():

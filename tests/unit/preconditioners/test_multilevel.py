@@ -1,0 +1,82 @@
+"""The multilevel preconditioner."""
+
+import meshes
+import numpy as np
+import pytest
+import support
+from meshes import WORLD, p1
+from problems import corrected, solved
+from support import serial
+
+import dolfinx_gofd as gofd
+from dolfinx_gofd.geometry.cells import Cells
+from dolfinx_gofd.geometry.dofs import create_dofs
+from dolfinx_gofd.multilevel.laplacian import Laplacian
+from dolfinx_gofd.multilevel.poisson import Poisson
+from dolfinx_gofd.support.shell import create_shell
+
+
+@pytest.mark.filterwarnings("ignore:The domain has a feature")
+@pytest.mark.parametrize("s", [*support.serial(0.1, 0.5), 0.95])
+@pytest.mark.parametrize(
+    ("create", "spacing"),
+    [
+        (lambda: meshes.ball(1, 0.0005), "auto"),
+        (lambda: meshes.ball(2, 0.025), "auto"),
+        (lambda: meshes.ball(3, 0.2), "auto"),
+        (lambda: meshes.box(3, 12), "auto"),
+        (lambda: meshes.graded_disc(1e-5, 0.1), 0.01),
+    ],
+    ids=["interval", "disc", "ball", "cube", "graded"],
+)
+def test_multilevel_iterations_are_bounded(create, spacing, s):
+    op = gofd.FractionalLaplacian(p1(create()), s, spacing=spacing)
+    problem = gofd.LinearProblem(op, 1.0, preconditioner="multilevel")
+    problem.solve()
+    assert problem.solver.getType() == "cg"
+    assert problem.solver.getIterationNumber() <= 30
+
+
+def test_slow_icc_logs_a_hint_once(caplog):
+    problem = gofd.LinearProblem(gofd.FractionalLaplacian(p1(meshes.ball(1, 0.0004)), 0.7), 1.0)
+    problem.solve()
+    problem.solve()
+    assert problem.solver.getIterationNumber() > 100
+    assert caplog.text.count('preconditioner="multilevel"') == (WORLD.rank == 0)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("degree", [1, 3])
+def test_the_multigrid_cycle_is_definite_on_any_partition(degree, monkeypatch):
+    """With stretched cells dealt out at random, plain sweeps on each rank diverge."""
+    monkeypatch.setattr("dolfinx_gofd.multilevel.direct._MOST_DOFS", {2: 0})
+    x, cells = meshes.ball_arrays(2, 0.15 if degree == 1 else 0.4)
+    ranks = np.random.default_rng(0).integers(WORLD.size, size=len(cells))
+    geometry = Cells(meshes.on_ranks(x * [1, 0.01], cells, ranks))
+    laplacian = Laplacian(create_dofs(geometry, 1))
+    dofs = laplacian.dofs if degree == 1 else create_dofs(geometry, degree)
+    poisson = Poisson(dofs, laplacian)
+    action = poisson._ksp.getPC().getPythonContext().action
+    cycle = support.shell_to_dense(create_shell(dofs.comm, dofs.owned, action))
+    assert abs(cycle - cycle.T).max() < 1e-10 * abs(cycle).max()
+    values = np.linalg.eigvals(cycle @ support.sparse_to_dense(poisson._K)).real
+    assert values.min() > 0 and values.max() < 1 + 1e-8
+
+
+def bounded_iterations(msh, degree, orders, most):
+    for s in orders:
+        problem = solved(corrected(msh, degree, s), 1.0)
+        assert problem.solver.getType() == "cg" and 0 < problem.solver.getIterationNumber() <= most
+
+
+@pytest.mark.parametrize("degree", [*serial(1, 2), 3])
+def test_multilevel_iterations_on_a_disc(degree):
+    bounded_iterations(meshes.ball(2, 0.1), degree, (0.1, 0.95), 30)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_multilevel_iterations_on_other_meshes(degree):
+    for msh in (meshes.ball(1, 0.002), meshes.bricks(2, 30), meshes.ball(3, 0.4)):
+        bounded_iterations(msh, degree, (0.1, 0.95), 30)
+    bounded_iterations(meshes.graded_disc(1e-2, 0.2), degree, (0.1, 0.95), 40)
