@@ -8,13 +8,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+_SIMPLICES = ("interval", "triangle", "tetrahedron")
+
 
 def require_p1(V: fem.FunctionSpace) -> None:
     """Raise unless ``V`` is a scalar, continuous, piecewise linear space on simplices."""
     remedy = 'Use dolfinx.fem.functionspace(msh, ("Lagrange", 1)).'
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError(f"V must be a FunctionSpace, not {type(V).__name__}. {remedy}")
-    if V.mesh.topology.cell_name() not in ("interval", "triangle", "tetrahedron"):
+    if V.mesh.topology.cell_name() not in _SIMPLICES:
         raise ValueError(
             f"The mesh has {V.mesh.topology.cell_name()} cells, but only simplices (intervals, "
             "triangles, tetrahedra) are supported. Generate it with those; read_mesh splits "
@@ -50,7 +52,7 @@ def scalar_space(V: fem.FunctionSpace) -> fem.FunctionSpace:
 
 def is_p1(element: ufl.AbstractFiniteElement) -> bool:
     """Whether an element, or each of its components, is continuous and linear on a simplex."""
-    return _is_lagrange(element) and element.degree == 1 and element.cell.is_simplex
+    return _is_lagrange(element) and element.degree == 1 and element.cell_type.name in _SIMPLICES
 
 
 def _is_lagrange(element: ufl.AbstractFiniteElement) -> bool:

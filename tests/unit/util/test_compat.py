@@ -106,3 +106,10 @@ def test_a_form_on_curved_cells_is_integrated_over_straight_ones():
         op = gofd.FractionalLaplacian(V, 0.5)
         totals.append(gofd.assemble(0 * op(u, v) + ufl.inner(u, v) * ufl.dx).sum())
     assert totals[0] == pytest.approx(totals[1], rel=1e-12) and abs(totals[0]) > 1
+
+
+def test_quadrilaterals_are_not_taken_for_simplices():
+    """UFL's ``is_simplex`` is a method beside DOLFINx 0.10, and so would always count as true."""
+    V = p1(meshes.bricks(2, 3))
+    default, galerkin = (gofd.FractionalLaplacian(V, 0.5, scheme=x) for x in (None, "galerkin"))
+    np.testing.assert_allclose(*(support.shell_to_dense(op.A) for op in (default, galerkin)))
