@@ -18,11 +18,13 @@ dependencies:
   - scipy=1.18
   # For the checks
   - actionlint=1.7
-  - mypy=1.20
   - pip
   - pytest=9.1
   - pytest-xdist=3.8
   - rattler-build=0.63
-  - ruff=0.16
   - setuptools>=77
   - shellcheck=0.11
+  # As in requirements.txt, so that both environments judge the code alike.
+  - pip:
+      - mypy==2.5.0
+      - ruff==0.17.8
