@@ -34,6 +34,7 @@ class Smoothed(Owner):
         super().__init__()
         self._P, self._levels = self._own(P), self._own(levels)
         self._coarse, self._correction = (self._own(P.createVecRight()) for _ in range(2))
+        self._scales, self._scaled = (self._own(P.createVecLeft()) for _ in range(2))
         self._smoother: PETSc.KSP = None
         self._options, steps = ScopedOptions("gofd_smoother_"), dofs.degree
         self._options.defaults = choose_direct_solver(dofs) or {
@@ -59,6 +60,10 @@ class Smoothed(Owner):
                 linalg.add_matrix(fine, 1, scratch(_positive_part(local)))
                 coarse = scratch(local.ptap(self._P))
             linalg.add_diagonal(fine, linalg.diagonal_of(fine) == 0)
+            # Chebyshev's estimate of the spectrum would miss rows that are far heavier than the
+            # rest, such as those of a penalty, and its polynomial could then turn negative.
+            self._scales.array[:] = abs(linalg.diagonal_of(fine)) ** -0.5
+            fine.diagonalScale(self._scales, self._scales)
             self._smoother = smoother = self._own(
                 PETSc.KSP().create(fine.comm), replacing=self._smoother
             )
@@ -73,7 +78,9 @@ class Smoothed(Owner):
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the preconditioner times ``x``."""
-        self._smoother.solve(x, y)
+        self._scaled.pointwiseMult(self._scales, x)
+        self._smoother.solve(self._scaled, y)
+        y.pointwiseMult(self._scales, y)
         self._P.multTranspose(x, self._coarse)
         self._levels.apply(self._coarse, self._correction)
         self._P.multAdd(self._correction, y, y)

@@ -4,6 +4,7 @@ import meshes
 import numpy as np
 import pytest
 import support
+import ufl
 from meshes import WORLD, p1
 from problems import corrected, solved
 from support import serial
@@ -80,3 +81,19 @@ def test_multilevel_iterations_on_other_meshes(degree):
     for msh in (meshes.ball(1, 0.002), meshes.bricks(2, 30), meshes.ball(3, 0.4)):
         bounded_iterations(msh, degree, (0.1, 0.95), 30)
     bounded_iterations(meshes.graded_disc(1e-2, 0.2), degree, (0.1, 0.95), 40)
+
+
+@pytest.mark.ranks
+def test_it_is_definite_beside_a_penalty():
+    """The partition makes the smoother's largest eigenvalues, and the penalty may hide them."""
+    V = meshes.lagrange(meshes.unit_box(2, 4, "quadrilateral"), 2)
+    op = gofd.FractionalLaplacian(V, 0.8, scheme="corrected", spacing=0.02)
+    x = ufl.real(ufl.SpatialCoordinate(V.mesh))
+    for penalised in (x[0] > 0.5, x[1] > 0.5, x[0] < 0.5):
+        a = support.mass(V, ufl.conditional(penalised, 1e11, 0))
+        problem = gofd.LinearProblem(op, 1.0, a=a, preconditioner="multilevel")
+        problem.solve()
+        action = problem.solver.getPC().getPythonContext().action
+        B = support.shell_to_dense(create_shell(WORLD, V.dofmap.index_map.size_local, action))
+        scale = support.shell_to_dense(problem.A).diagonal() ** 0.5
+        assert np.linalg.eigvalsh(scale[:, None] * B * scale)[0] > 0.3

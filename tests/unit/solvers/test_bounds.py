@@ -146,17 +146,18 @@ def test_bounded_control_on_which_full_steps_cycle():
 
 def test_a_solve_with_the_same_active_set_follows_one_with_a_penalty():
     """Beside a penalty the other rows need a correction, which resizes the solver's KSP."""
-    V = meshes.p1(meshes.ball(1, 0.1))
-    op, u, v = gofd.FractionalLaplacian(V, 0.5), fem.Function(V), ufl.TestFunction(V)
-    c = fem.Function(fem.functionspace(V.mesh, ("DG", 0)))
-    upper = support.function(V, lambda x: np.where(abs(x[0]) < 0.01, 0.1, 9))
-    F = op(u, v) + (c * (u - 1) - 1) * v * dx
-    problem = gofd.Problem(F, u, bounds=(None, upper), preconditioner="none")
-    for penalty in (1e11, 0):
-        c.interpolate(lambda x, penalty=penalty: penalty * (x[0] > 0.6))
-        values = all_values(problem.solve())
-    expected = all_values(gofd.Problem(F, u, bounds=(None, upper)).solve())
-    np.testing.assert_allclose(values, expected, atol=1e-7)
+    op = operator("galerkin", h=0.1)
+    u, target, v = fem.Function(op.V), fem.Function(op.V), ufl.TestFunction(op.V)
+    penalty = fem.Function(fem.functionspace(op.V.mesh, ("DG", 0)))
+    upper = support.function(op.V, lambda x: np.where(abs(x[0]) < 0.01, 0.1, 9))
+    F = op(u, v) + (penalty * (u - target) - 1) * v * dx
+    problem = gofd.Problem(F, u, bounds=(None, upper), preconditioner="icc")
+    expected = all_values(problem.solve())
+    target.x.array[:] = 1.00001 * u.x.array
+    penalty.interpolate(lambda x: 1e11 * (x[0] > 0.6))
+    problem.solve()
+    penalty.x.array[:] = 0
+    np.testing.assert_allclose(all_values(problem.solve()), expected, atol=1e-7)
 
 
 def test_refusals():
