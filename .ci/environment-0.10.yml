@@ -2,7 +2,6 @@
 name: dolfinx-gofd-0.10
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.10

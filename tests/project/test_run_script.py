@@ -2,12 +2,16 @@
 
 import os
 import shutil
+import signal
 import subprocess
 
 import pytest
 from launch import ROOT
 
-pytestmark = pytest.mark.serial
+pytestmark = [
+    pytest.mark.serial,
+    pytest.mark.skipif(not os.path.exists("/usr/include/stdio.h"), reason="needs the C headers"),
+]
 
 # It says where it lives, and answers the calls by which ./run checks it and installs with it.
 PYTHON = """#!/bin/bash
@@ -22,6 +26,7 @@ CONDA = """#!/bin/bash
 mkdir -p "$6/bin"
 cp "$PYTHON" "$6/bin/python"
 echo "No such package"
+if [[ -e $HOME/interrupted ]]; then trap "exit 1" INT; kill -INT 0; fi
 [[ ! -e $HOME/broken-conda ]]
 """
 UTILITIES = "bash cat cksum cp dirname flock mkdir readlink rm sed xargs echo"
@@ -48,15 +53,21 @@ class Clone:
         places = {"PATH": self.root / "bin", "HOME": self.root, "PYTHON": self.root / "bin/python3"}
         command = [self.root / "run", argument]
         self.last = subprocess.run(
-            command, env=places | settings, capture_output=True, text=True, timeout=20, check=False
+            command,
+            env=places | settings,
+            capture_output=True,
+            text=True,
+            timeout=20,
+            check=False,
+            start_new_session=True,
+            # A background job inherits an ignored Ctrl-C, which bash cannot trap.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         return os.path.basename(self.last.stdout.strip())
 
 
 @pytest.fixture
 def clone(tmp_path):
-    if not os.path.exists("/usr/include/stdio.h"):
-        pytest.skip("./run would ask for the system's C library")
     return Clone(tmp_path)
 
 
@@ -106,6 +117,23 @@ def test_a_clone_that_had_conda_never_turns_to_the_wheel_by_itself(clone):
     assert clone.run() == "" and clone.last.returncode == 1
     assert "conda failed" in clone.last.stderr and "GOFD_ENV=wheel" in clone.last.stderr
     assert "No such package" in (clone.root / ".conda.log").read_text()
+
+
+def test_an_interrupt_is_no_reason_to_take_the_wheel(clone):
+    clone.install("micromamba")
+    (clone.root / "interrupted").touch()
+    assert clone.run() == "" and not (clone.root / ".venv").exists()
+    (clone.root / "interrupted").unlink()
+    assert clone.run() == ".conda"
+
+
+def test_a_path_with_a_space_gets_the_wheel(tmp_path):
+    (tmp_path / "my work").mkdir()
+    clone = Clone(tmp_path / "my work")
+    (tmp_path / "python3").symlink_to(clone.root / "bin/python3")
+    clone.install("micromamba")
+    assert clone.run(PYTHON=tmp_path / "python3") == ".venv"
+    assert "a path with a space" in clone.last.stderr
 
 
 def test_a_failed_set_up_starts_again(clone):
