@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 # The suite's processes share the cores.
-for library in ("OPENBLAS", "BLIS", "MKL"):
+for library in ("OPENBLAS", "BLIS", "MKL", "OMP"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 from mpi4py import MPI

@@ -24,5 +24,11 @@ def choose_direct_solver(dofs: Dofs) -> dict[str, Any]:
     if not has_lines or dofs.V.dofmap.index_map.size_global > _MOST_DOFS[cells.dim]:
         return {}
     if PETSc.Sys.hasExternalPackage("mumps"):
-        return {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky",
+            "pc_factor_mat_solver_type": "mumps",
+            # Its threads would meet in every solve, which takes long if ranks share their cores.
+            "mat_mumps_icntl_48": 0,
+        }
     return {"ksp_type": "preonly", "pc_type": "redundant"}

@@ -49,9 +49,9 @@ class Clone:
         (self.root / "bin" / name).write_text(script)
         (self.root / "bin" / name).chmod(0o755)
 
-    def run(self, argument="where", **settings):
+    def run(self, *arguments, **settings):
         places = {"PATH": self.root / "bin", "HOME": self.root, "PYTHON": self.root / "bin/python3"}
-        command = [self.root / "run", argument]
+        command = [self.root / "run", *(arguments or ["where"])]
         self.last = subprocess.run(
             command,
             env=places | settings,
@@ -134,6 +134,14 @@ def test_a_path_with_a_space_gets_the_wheel(tmp_path):
     clone.install("micromamba")
     assert clone.run(PYTHON=tmp_path / "python3") == ".venv"
     assert "a path with a space" in clone.last.stderr
+
+
+@pytest.mark.parametrize(("ranks", "threads"), [(2, "4"), (3, "2"), (9, "1")])
+def test_ranks_share_the_cores(clone, ranks, threads):
+    for name, line in (("nproc", "echo 8"), ("mpirun", "echo $OMP_NUM_THREADS")):
+        (clone.root / "bin" / name).write_text(f"#!/bin/bash\n{line}\n")
+        (clone.root / "bin" / name).chmod(0o755)
+    assert clone.run("-n", str(ranks)) == threads
 
 
 def test_a_failed_set_up_starts_again(clone):
