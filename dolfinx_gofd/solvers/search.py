@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_gofd.solvers.pencil import Pencil
+from dolfinx_gofd.support.linalg import create_vector
 from dolfinx_gofd.support.options import ScopedOptions
 from dolfinx_gofd.support.ownership import Owner, Scratch
 from dolfinx_gofd.support.recovery import ConvergenceError, explained
@@ -37,7 +38,7 @@ class Search(Owner):
         self._default_type = iterative if pencil.size > max(200, 8 * count) else "lapack"
         options.defaults["eps_type"] = self._default_type
         # Davidson's method takes a fifth of LOBPCG's products. A block finds multiple eigenvalues.
-        sizes = {"blocksize": 3, "plusk": 3, "minv": count + 6, "initial_size": count + 2}
+        sizes = {"blocksize": 3, "plusk": 3, "minv": count + 6, "initial_size": count + _SPARE}
         options.defaults |= {f"eps_gd_{name}": size for name, size in sizes.items()}
         self._create()
 
@@ -47,6 +48,7 @@ class Search(Owner):
         with self._options.active(), explained(self._replace):
             self._configure()
             eps.solve()
+        self._set_initial_space()  # SLEPc has used the last one up.
         if eps.getConverged() < self._count:
             raise ConvergenceError(
                 f"The eigensolver did not converge: it found {eps.getConverged()} of {self._count} "
@@ -77,6 +79,21 @@ class Search(Owner):
         with self._options.active(), explained():
             eps.setFromOptions()
         self._scaled_target, self._used_type = eps.getTarget(), eps.getType()
+        self._set_initial_space()
+
+    def _set_initial_space(self) -> None:
+        """Let the next solve start from random vectors that the preconditioner has smoothed.
+
+        On a graded mesh the products with rough vectors are huge. Davidson's method keeps their
+        rounding errors in its basis, and its residuals would stall above the tolerance.
+        """
+        pencil = self._pencil
+        comm = pencil.space.comm
+        shape = (min(self._count + _SPARE, pencil.size), pencil.B.getLocalSize()[0])
+        noise = np.random.default_rng(comm.rank).standard_normal(shape).astype(PETSc.ScalarType)
+        with Scratch() as scratch:
+            vectors = [scratch(create_vector(comm, pencil.precondition(x))) for x in noise]
+            self.eps.setInitialSpace(vectors)
 
     def _replace(self) -> None:
         """SLEPc can neither reuse nor free a solver that was cut short, so it is abandoned."""

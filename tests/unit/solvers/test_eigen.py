@@ -65,6 +65,15 @@ def test_none_is_spurious_on_a_graded_mesh(s, scheme):
     np.testing.assert_allclose(actual, ball_spectrum(2, s)[:3], rtol=0.02)
 
 
+def test_tiny_cells_do_not_stall_the_residual():
+    t = np.linspace(-1, 1, 61)
+    V = p1(meshes.segments(np.sign(t) * (1 - (1 - abs(t)) ** 4)))
+    op = gofd.FractionalLaplacian(V, 0.9, scheme="corrected")
+    problem = gofd.EigenProblem(op, 2, petsc_options={"eps_type": "gd", "eps_max_it": 100})
+    for _ in range(2):
+        np.testing.assert_allclose(problem.solve()[0], ball_spectrum(1, 0.9)[:2], rtol=1e-3)
+
+
 @pytest.mark.parametrize(("scheme", "spacing"), [("linear", 0.1), ("corrected", "auto")])
 @pytest.mark.serial
 def test_constant_potential_shifts_the_spectrum(scheme, spacing):
