@@ -37,7 +37,7 @@ def test_works_where_nothing_can_be_written(tmp_path, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     result = run_python("-c", SOLVE, cwd=tmp_path)
     path, peak = result.stdout.split()[:2]
-    assert path.startswith(str(package)) and float(peak) == pytest.approx(0.35, rel=0.05)
+    assert path.startswith(str(package)) and complex(peak) == pytest.approx(0.35, rel=0.05)
     assert result.stderr.count("Compiling") == 1 and "NUMBA_CACHE_DIR" in result.stderr
 
 
