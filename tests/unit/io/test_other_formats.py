@@ -330,6 +330,21 @@ def test_the_pieces_that_dolfinx_writes_are_joined(shared_path):
     assert data.cell_tags is None
 
 
+@pytest.mark.serial
+def test_pieces_whose_points_differ_by_rounding_are_joined(tmp_path):
+    halves = {
+        "a": [[0, 0, 0], [1, 0, 0], [0, 1, 0]],
+        "b": [[1, 1, 0], [1 + 4e-16, 0, 0], [0, 1, 0]],
+    }
+    for name, x in halves.items():
+        meshio.write_points_cells(tmp_path / f"{name}.vtu", np.double(x), {"triangle": [[0, 1, 2]]})
+    pieces = "".join(f'<Piece Source="{name}.vtu"/>' for name in halves)
+    grid = f"<PUnstructuredGrid>{pieces}</PUnstructuredGrid>"
+    text = f'<VTKFile type="PUnstructuredGrid">{grid}</VTKFile>'
+    data = gofd.read_mesh(write(tmp_path / "m.pvtu", text), WORLD)
+    assert measure(data, facets=True) == pytest.approx(4)
+
+
 def test_curved_cells_must_share_the_nodes_of_their_edges(shared_path):
     x = [[0, 0], [2, 0], [0, 2], [2, 2], [1, 0], [1, 1], [0, 1], [2, 1], [1, 2], [1, 1]]
     nodes = "".join(f"{i}, {a}, {b}\n" for i, (a, b) in enumerate(x))

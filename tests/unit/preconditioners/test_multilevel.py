@@ -38,6 +38,16 @@ def test_multilevel_iterations_are_bounded(create, spacing, s):
     assert problem.solver.getIterationNumber() <= 30
 
 
+@pytest.mark.ranks
+def test_a_graded_line_that_ranks_share_takes_few_iterations():
+    """A smoother that stops where the partition cuts the line takes 50."""
+    V = meshes.lagrange(meshes.refined_ball(1, 1e-7), 2)
+    op = gofd.FractionalLaplacian(V, 0.95, scheme="corrected")
+    problem = gofd.LinearProblem(op, 1.0, preconditioner="multilevel")
+    problem.solve()
+    assert problem.solver.getIterationNumber() <= 46
+
+
 def test_slow_icc_logs_a_hint_once(caplog):
     problem = gofd.LinearProblem(gofd.FractionalLaplacian(p1(meshes.ball(1, 0.0004)), 0.7), 1.0)
     problem.solve()
