@@ -23,9 +23,9 @@ from scipy import fft
 
 import dolfinx_gofd as gofd
 from demos.shapes import ball, l_shape, p1
-from dolfinx_gofd.geometry.simplices import Simplices
 from dolfinx_gofd.io.write import staged
-from dolfinx_gofd.schemes.sampled.transfer import Transfer
+from dolfinx_gofd.mesh.dofs import Simplices
+from dolfinx_gofd.schemes.gofd.transfer import Transfer
 
 COMM = MPI.COMM_WORLD
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.operator import scheme_of
+from dolfinx_gofd.operators.base import scheme_of
 from tests.helpers import meshes, support
 
 RADIUS = 1e-4

@@ -20,17 +20,18 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.geometry.overlap import FoldedCellError
+from dolfinx_gofd._util.checks import require_count, require_order
+from dolfinx_gofd._util.compat import coordinate_element
+from dolfinx_gofd._util.mpi import errors_shared
+from dolfinx_gofd._util.reporting import log, warn
 from dolfinx_gofd.io.formats import XDMF, identify
+from dolfinx_gofd.io.formulas import parse_formula
 from dolfinx_gofd.io.readers.xdmf import data_files
 from dolfinx_gofd.io.write import require_writable, write_xdmf
+from dolfinx_gofd.mesh.overlap import FoldedCellError
 from dolfinx_gofd.plotting import require_picture
+from dolfinx_gofd.preconditioners.choice import PRECONDITIONERS
 from dolfinx_gofd.schemes.choice import SCHEMES, Settings
-from dolfinx_gofd.solvers.preconditioning import PRECONDITIONERS
-from dolfinx_gofd.support.arguments import require_count, require_order
-from dolfinx_gofd.support.compat import coordinate_element
-from dolfinx_gofd.support.formulas import parse_formula
-from dolfinx_gofd.support.parallel import errors_shared, log, warn
 
 _COMM = MPI.COMM_WORLD
 

@@ -11,15 +11,14 @@ import ufl
 from dolfinx import mesh
 from scipy import special
 
-from dolfinx_gofd.geometry.boundary import touches_boundary
-from dolfinx_gofd.geometry.rules import Rule, create_graded_rule
+from dolfinx_gofd._util.checks import require_count, require_expression, require_order
+from dolfinx_gofd._util.fem_tools import Field, mesh_of, tabulator
+from dolfinx_gofd._util.mpi import errors_shared
+from dolfinx_gofd._util.values import evaluate, scalar_value
+from dolfinx_gofd.mesh.boundary import touches_boundary
+from dolfinx_gofd.mesh.quadrature import Rule, create_graded_rule
 from dolfinx_gofd.schemes.weight import Root
 from dolfinx_gofd.solution.solution import expand
-from dolfinx_gofd.support.arguments import require_count, require_order
-from dolfinx_gofd.support.assembly import Field, mesh_of, tabulator
-from dolfinx_gofd.support.expressions import require_expression
-from dolfinx_gofd.support.parallel import errors_shared
-from dolfinx_gofd.support.values import evaluate, scalar_value
 
 # By dimension. High, because solutions are singular at the boundary.
 _QUADRATURE_DEGREE = {1: 63, 2: 12, 3: 8}

@@ -11,13 +11,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.subdivision import subdivide, subdivide_facets
+from dolfinx_gofd._util.checks import require_expression
+from dolfinx_gofd._util.fem_tools import Field, mesh_of, tabulator
+from dolfinx_gofd._util.mpi import errors_shared
 from dolfinx_gofd.io.write import require_writable, staged
+from dolfinx_gofd.mesh.cells import Cells
+from dolfinx_gofd.mesh.reference import subdivide, subdivide_facets
 from dolfinx_gofd.solution.solution import expand
-from dolfinx_gofd.support.assembly import Field, mesh_of, tabulator
-from dolfinx_gofd.support.expressions import require_expression
-from dolfinx_gofd.support.parallel import errors_shared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import dolfinx.jit
 import pytest
 
-from dolfinx_gofd._requirements import DOLFINX_VERSION
+from dolfinx_gofd._util.requirements import DOLFINX_VERSION
 
 WORLD = MPI.COMM_WORLD
 SECONDS_FOR_A_TEST = 300

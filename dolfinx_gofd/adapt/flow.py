@@ -6,15 +6,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from dolfinx_gofd._util.ownership import Owner
 from dolfinx_gofd.adapt.energy import Energy
-from dolfinx_gofd.adapt.geometry import (
-    Locator,
-    basis_gradients,
-    find_neighbours,
-    mean_at_vertices,
-)
+from dolfinx_gofd.adapt.geometry import Locator, basis_gradients, find_neighbours, mean_at_vertices
 from dolfinx_gofd.adapt.sliding import BoundaryMotion
-from dolfinx_gofd.support.ownership import Owner
 
 # The flow is at rest once a long step lowers the energy by less than this share.
 _AT_REST = 1e-4

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from dolfinx_gofd.geometry.measures import barycentric_gradients
-from dolfinx_gofd.support.jit import compiled
+from dolfinx_gofd._util.jit import compiled
+from dolfinx_gofd.mesh.cell_sizes import barycentric_gradients
 
 
 @compiled()

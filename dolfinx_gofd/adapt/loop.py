@@ -9,17 +9,17 @@ from typing import Any
 import ufl
 from dolfinx import fem, mesh
 
+from dolfinx_gofd._util.checks import require_count
+from dolfinx_gofd._util.fem_tools import assemble_vector, assign, compile_form, create_function
+from dolfinx_gofd._util.reporting import log
+from dolfinx_gofd._util.values import is_scalar
 from dolfinx_gofd.adapt.move import Motion, carry, move_vertices
-from dolfinx_gofd.fractional import FractionalLaplacian
-from dolfinx_gofd.geometry.simplices import Simplices
-from dolfinx_gofd.operator import scheme_of
-from dolfinx_gofd.schemes.scheme import Source
-from dolfinx_gofd.schemes.spacing import quantile, spacing_for_points
-from dolfinx_gofd.solvers.linear import LinearProblem
-from dolfinx_gofd.support.arguments import require_count
-from dolfinx_gofd.support.assembly import assemble_vector, assign, compile_form, create_function
-from dolfinx_gofd.support.parallel import log
-from dolfinx_gofd.support.values import is_scalar
+from dolfinx_gofd.grid.resolution import quantile, spacing_for_points
+from dolfinx_gofd.mesh.dofs import Simplices
+from dolfinx_gofd.operators.base import scheme_of
+from dolfinx_gofd.operators.fractional import FractionalLaplacian
+from dolfinx_gofd.schemes.base import Source
+from dolfinx_gofd.solvers.single_term import LinearProblem
 
 # By dimension: the spacing is at most this multiple of the median height of the cells at the
 # boundary. In 1D a fine grid is cheap, and its error does not average out along the boundary.

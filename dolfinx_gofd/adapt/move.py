@@ -6,22 +6,17 @@ import numpy as np
 from dolfinx import fem, mesh
 from scipy.spatial import ConvexHull, KDTree
 
+from dolfinx_gofd._util.checks import require_choice, require_positive, require_real
+from dolfinx_gofd._util.compat import with_corners
+from dolfinx_gofd._util.fem_tools import assign, create_function
+from dolfinx_gofd._util.mpi import errors_shared
+from dolfinx_gofd._util.reporting import log, timer
+from dolfinx_gofd._util.values import require_finite
 from dolfinx_gofd.adapt.flow import integrate_flow
-from dolfinx_gofd.adapt.geometry import (
-    Locator,
-    basis_gradients,
-    find_neighbours,
-    mean_at_vertices,
-)
+from dolfinx_gofd.adapt.geometry import Locator, basis_gradients, find_neighbours, mean_at_vertices
 from dolfinx_gofd.adapt.hessian import recover_hessians
 from dolfinx_gofd.adapt.metric import absolute, compute_metric
-from dolfinx_gofd.geometry.simplices import Simplices
-from dolfinx_gofd.support.arguments import require_choice, require_positive, require_real
-from dolfinx_gofd.support.assembly import assign, create_function
-from dolfinx_gofd.support.compat import with_corners
-from dolfinx_gofd.support.parallel import errors_shared, log
-from dolfinx_gofd.support.timing import timer
-from dolfinx_gofd.support.values import require_finite
+from dolfinx_gofd.mesh.dofs import Simplices
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
-from dolfinx_gofd.geometry.cells import flatness_tolerance
 from dolfinx_gofd.io.blocks import (
     Block,
     complete,
@@ -14,6 +13,7 @@ from dolfinx_gofd.io.blocks import (
     split_quadrilaterals,
 )
 from dolfinx_gofd.io.readers.contents import Contents
+from dolfinx_gofd.mesh.cells import flatness_tolerance
 
 
 class CleanMesh(NamedTuple):

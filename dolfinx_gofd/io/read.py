@@ -9,12 +9,12 @@ import basix.ufl
 from dolfinx import default_real_type, graph, io, mesh
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
+from dolfinx_gofd._util.compat import create_ghosting_partitioner
+from dolfinx_gofd._util.mpi import errors_shared
+from dolfinx_gofd._util.reporting import log, timer, warn
 from dolfinx_gofd.io.elements import CleanMesh, clean
 from dolfinx_gofd.io.formats import read_file
 from dolfinx_gofd.io.readers.contents import Contents
-from dolfinx_gofd.support.compat import create_ghosting_partitioner
-from dolfinx_gofd.support.parallel import errors_shared, log, warn
-from dolfinx_gofd.support.timing import timer
 
 _TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 

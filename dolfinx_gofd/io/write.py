@@ -12,9 +12,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, io
 
-from dolfinx_gofd.support.assembly import create_function, tabulator
-from dolfinx_gofd.support.compat import cell_nodes, coordinate_element, with_quadratic_cells
-from dolfinx_gofd.support.parallel import errors_shared
+from dolfinx_gofd._util.compat import cell_nodes, coordinate_element, with_quadratic_cells
+from dolfinx_gofd._util.fem_tools import create_function, tabulator
+from dolfinx_gofd._util.mpi import errors_shared
 
 
 def require_writable(path: Path) -> None:

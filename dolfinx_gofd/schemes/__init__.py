@@ -1,1 +1,1 @@
-"""Discretisations of the operator. Solvers see them only through ``scheme.Scheme``."""
+"""The discretisations of the operators."""

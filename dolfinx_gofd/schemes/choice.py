@@ -10,27 +10,26 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.dofs import Dofs
-from dolfinx_gofd.lattice.kernels import Kernel
-from dolfinx_gofd.schemes.overlay import OverlayScheme
-from dolfinx_gofd.schemes.sampled.scheme import SampledScheme
-from dolfinx_gofd.schemes.split.scheme import SplitScheme
-from dolfinx_gofd.schemes.split.variable import VariableScheme
-from dolfinx_gofd.support.arguments import (
+from dolfinx_gofd._util.checks import (
+    is_p1,
     require_choice,
+    require_expression,
     require_order,
     require_positive,
     require_real,
-    require_same,
 )
-from dolfinx_gofd.support.assembly import tabulator
-from dolfinx_gofd.support.expressions import require_expression
-from dolfinx_gofd.support.linalg import by_parts
-from dolfinx_gofd.support.parallel import errors_shared
-from dolfinx_gofd.support.spaces import is_p1, scalar_space
-from dolfinx_gofd.support.timing import timer
-from dolfinx_gofd.support.values import evaluate, format_point, is_callback, is_scalar
+from dolfinx_gofd._util.fem_tools import scalar_space, tabulator
+from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.mpi import errors_shared
+from dolfinx_gofd._util.reporting import timer
+from dolfinx_gofd._util.values import evaluate, format_point, is_callback, is_scalar, require_same
+from dolfinx_gofd.kernels.fractional import Kernel
+from dolfinx_gofd.mesh.cells import Cells
+from dolfinx_gofd.mesh.dofs import Dofs
+from dolfinx_gofd.schemes.ewald.galerkin import SplitScheme
+from dolfinx_gofd.schemes.ewald.variable_order import VariableScheme
+from dolfinx_gofd.schemes.gofd.scheme import SampledScheme
+from dolfinx_gofd.schemes.overlay import OverlayScheme
 
 SCHEMES = ("linear", "corrected", "galerkin")
 

@@ -8,15 +8,15 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.lattice.grid import Grid
-from dolfinx_gofd.lattice.kernels import Kernel
-from dolfinx_gofd.lattice.toeplitz import Symbol, Toeplitz
-from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.schemes.zones import Lift, Sampler
-from dolfinx_gofd.support.machine import threads_per_rank
-from dolfinx_gofd.support.ownership import require_alive
-from dolfinx_gofd.support.timing import timer
+from dolfinx_gofd._util.machine import threads_per_rank
+from dolfinx_gofd._util.ownership import require_alive
+from dolfinx_gofd._util.reporting import timer
+from dolfinx_gofd.exterior.far_field import Lift, Sampler
+from dolfinx_gofd.grid.fft import Symbol, Toeplitz
+from dolfinx_gofd.grid.grid import Grid
+from dolfinx_gofd.kernels.fractional import Kernel
+from dolfinx_gofd.mesh.cells import Cells
+from dolfinx_gofd.schemes.base import Scheme
 
 
 class OverlayScheme(Scheme):

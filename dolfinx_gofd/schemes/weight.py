@@ -11,13 +11,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.geometry.dofs import Dofs, create_dofs
-from dolfinx_gofd.multilevel.laplacian import Laplacian
-from dolfinx_gofd.multilevel.poisson import Poisson
-from dolfinx_gofd.schemes.continuation import Continuation
-from dolfinx_gofd.schemes.source import Rule
-from dolfinx_gofd.support.assembly import assign, scalar_type
-from dolfinx_gofd.support.linalg import by_parts
+from dolfinx_gofd._util.fem_tools import assign, scalar_type
+from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd.laplacian.multigrid import Laplacian
+from dolfinx_gofd.laplacian.poisson import Poisson
+from dolfinx_gofd.mesh.dofs import Dofs, create_dofs
+from dolfinx_gofd.mesh.extrapolation import Continuation
+from dolfinx_gofd.schemes.load import WeightedRule
 
 # Boundary values count as zero below this share of the values beside them.
 _VANISHING = 1e-3
@@ -71,7 +71,9 @@ class Weight:
         probe: The same, but on the boundary a small positive number.
     """
 
-    def __init__(self, dofs: Dofs, fine: Dofs, rho: np.ndarray, s: float, rule: Rule) -> None:
+    def __init__(
+        self, dofs: Dofs, fine: Dofs, rho: np.ndarray, s: float, rule: WeightedRule
+    ) -> None:
         self.dofs, self.s, self.rule, self._fine, self._rho = dofs, s, rule, fine, rho
         self._outer = outer = dofs.on_boundary[: dofs.owned]
         self.nodal = ~outer * abs(dofs.interpolation_from(fine) @ rho) ** s

@@ -1,1 +1,1 @@
-"""Functions that carry a boundary layer."""
+"""Functions in a weighted basis, and all of their state."""

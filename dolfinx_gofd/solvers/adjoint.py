@@ -10,17 +10,17 @@ from functools import cached_property, partial
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.functional import Functional
-from dolfinx_gofd.equations.parsing import ParsedForm
-from dolfinx_gofd.equations.variable import Variable, create_variable
-from dolfinx_gofd.operator import Operator, scheme_of, with_order
-from dolfinx_gofd.schemes.layer import layer_of
+from dolfinx_gofd._util.fem_tools import assign, create_function, scalar_type
+from dolfinx_gofd._util.ownership import Scratch
+from dolfinx_gofd._util.values import require_finite
+from dolfinx_gofd.equation.equation import Equation
+from dolfinx_gofd.equation.functional import Functional
+from dolfinx_gofd.equation.variable import Variable, create_variable
+from dolfinx_gofd.forms.parsing import ParsedForm
+from dolfinx_gofd.operators.base import Operator, scheme_of, with_order
 from dolfinx_gofd.solution.solution import Solution
-from dolfinx_gofd.solvers.methods import Method
-from dolfinx_gofd.support.assembly import assign, create_function, scalar_type
-from dolfinx_gofd.support.ownership import Scratch
-from dolfinx_gofd.support.values import require_finite
+from dolfinx_gofd.solution.state import layer_of
+from dolfinx_gofd.solvers.linear import Method
 
 type Control = fem.Constant | fem.Function | Operator
 

@@ -7,13 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.variable import Variable
-from dolfinx_gofd.schemes.layer import layer_of
+from dolfinx_gofd._util.fem_tools import IS_COMPLEX, same_space
+from dolfinx_gofd._util.values import is_scalar, scalar_value
+from dolfinx_gofd.equation.equation import Equation
+from dolfinx_gofd.equation.variable import Variable
 from dolfinx_gofd.solution.solution import Solution
-from dolfinx_gofd.support.assembly import IS_COMPLEX
-from dolfinx_gofd.support.spaces import same_space
-from dolfinx_gofd.support.values import is_scalar, scalar_value
+from dolfinx_gofd.solution.state import layer_of
 
 type Bound = float | fem.Constant | fem.Function | Sequence[Bound] | None
 

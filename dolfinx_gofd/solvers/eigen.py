@@ -9,16 +9,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.equations.destination import Destination
-from dolfinx_gofd.operator import Operator, scheme_of
+from dolfinx_gofd._util.checks import require_count, require_real
+from dolfinx_gofd._util.fem_tools import create_function
+from dolfinx_gofd._util.linalg import multiply
+from dolfinx_gofd._util.options import ScopedOptions
+from dolfinx_gofd._util.ownership import Owner, Scratch, require_alive
+from dolfinx_gofd._util.reporting import timer
+from dolfinx_gofd._util.values import require_same
+from dolfinx_gofd.operators.base import Operator, scheme_of
+from dolfinx_gofd.solution.solution import Destination
+from dolfinx_gofd.solvers.eigensolver import Search
 from dolfinx_gofd.solvers.pencil import Pencil
-from dolfinx_gofd.solvers.search import Search
-from dolfinx_gofd.support.arguments import require_count, require_real, require_same
-from dolfinx_gofd.support.assembly import create_function
-from dolfinx_gofd.support.linalg import multiply
-from dolfinx_gofd.support.options import ScopedOptions
-from dolfinx_gofd.support.ownership import Owner, Scratch, require_alive
-from dolfinx_gofd.support.timing import timer
 
 if TYPE_CHECKING:
     from slepc4py import SLEPc

@@ -9,19 +9,17 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.jacobian import Properties
+from dolfinx_gofd._util.fem_tools import assign
+from dolfinx_gofd._util.linalg import create_vector, on_vectors
+from dolfinx_gofd._util.options import ScopedOptions
+from dolfinx_gofd._util.ownership import Scratch
+from dolfinx_gofd._util.petsc_errors import ConvergenceError, explained, reason_name, renew
+from dolfinx_gofd._util.reporting import log, timer
+from dolfinx_gofd.equation.equation import Equation
+from dolfinx_gofd.equation.jacobian import Properties
 from dolfinx_gofd.solvers.bounds import Bounds
-from dolfinx_gofd.solvers.methods import Method
+from dolfinx_gofd.solvers.linear import Method, System
 from dolfinx_gofd.solvers.nullspace import NullSpace
-from dolfinx_gofd.solvers.system import System
-from dolfinx_gofd.support.assembly import assign
-from dolfinx_gofd.support.linalg import create_vector, on_vectors
-from dolfinx_gofd.support.options import ScopedOptions
-from dolfinx_gofd.support.ownership import Scratch
-from dolfinx_gofd.support.parallel import log
-from dolfinx_gofd.support.recovery import ConvergenceError, explained, reason_name, renew
-from dolfinx_gofd.support.timing import timer
 
 _Reason = PETSc.SNES.ConvergedReason
 _STUCK = _Reason.DIVERGED_LINE_SEARCH, _Reason.DIVERGED_LOCAL_MIN, _Reason.DIVERGED_MAX_IT

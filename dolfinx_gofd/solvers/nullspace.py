@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from dolfinx_gofd.equations.jacobian import Constrained
-from dolfinx_gofd.schemes.scheme import Scheme
-from dolfinx_gofd.support.assembly import scalar_type
-from dolfinx_gofd.support.linalg import by_parts
+from dolfinx_gofd._util.fem_tools import scalar_type
+from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd.equation.jacobian import Constrained
+from dolfinx_gofd.schemes.base import Scheme
 
 # A source counts as free of a mean below this share of its size. Quadrature and a polygon's
 # difference from a curved domain leave some.

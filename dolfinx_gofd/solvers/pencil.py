@@ -9,24 +9,24 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from dolfinx_gofd.equations.arguments import parse_on
-from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.jacobian import Properties
-from dolfinx_gofd.equations.parsing import ParsedForm, parse
-from dolfinx_gofd.forms import create_form
-from dolfinx_gofd.operator import Operator, scheme_of, space_of
-from dolfinx_gofd.schemes.exterior import ExteriorData
-from dolfinx_gofd.schemes.scheme import Assembler
-from dolfinx_gofd.solution.quadrature import substitute
-from dolfinx_gofd.solvers.system import System
-from dolfinx_gofd.support import linalg
-from dolfinx_gofd.support.assembly import compile_form, create_assembler, create_function
-from dolfinx_gofd.support.linalg import diagonal_of
-from dolfinx_gofd.support.options import ScopedOptions
-from dolfinx_gofd.support.orders import is_zero_order, zero_order_part
-from dolfinx_gofd.support.ownership import Owner, Scratch
-from dolfinx_gofd.support.recovery import explained
-from dolfinx_gofd.support.shell import Map, create_shell
+from dolfinx_gofd._util import linalg
+from dolfinx_gofd._util.fem_tools import compile_form, create_assembler, create_function
+from dolfinx_gofd._util.linalg import diagonal_of
+from dolfinx_gofd._util.options import ScopedOptions
+from dolfinx_gofd._util.ownership import Owner, Scratch
+from dolfinx_gofd._util.petsc_errors import explained
+from dolfinx_gofd._util.shell import Map, create_shell
+from dolfinx_gofd._util.ufl_tools import is_zero_order, zero_order_part
+from dolfinx_gofd.equation.equation import Equation
+from dolfinx_gofd.equation.jacobian import Properties
+from dolfinx_gofd.exterior.data import ExteriorData
+from dolfinx_gofd.forms.arguments import parse_on
+from dolfinx_gofd.forms.parsing import ParsedForm, parse
+from dolfinx_gofd.forms.term import create_form
+from dolfinx_gofd.operators.base import Operator, scheme_of, space_of
+from dolfinx_gofd.schemes.base import Assembler
+from dolfinx_gofd.solution.weighted_forms import substitute
+from dolfinx_gofd.solvers.linear import System
 
 
 class Pencil(Owner):

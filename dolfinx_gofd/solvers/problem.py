@@ -3,30 +3,64 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, override
 
+from petsc4py import PETSc
+
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd.equations.arguments import Blocks, parse_on
-from dolfinx_gofd.equations.conditions import sort_by_block
-from dolfinx_gofd.equations.destination import standing_for
-from dolfinx_gofd.equations.equation import Equation
-from dolfinx_gofd.equations.parsing import parse
-from dolfinx_gofd.geometry.product import create_arguments
-from dolfinx_gofd.operator import Operator, was_made_from
-from dolfinx_gofd.schemes.following import refresh
-from dolfinx_gofd.schemes.layer import layer_of
-from dolfinx_gofd.solution.solution import Solution
+from dolfinx_gofd._util.checks import require_no_views, require_on_mesh, require_solution
+from dolfinx_gofd._util.fem_tools import IS_COMPLEX, Compiler, Watcher, create_function, find_data
+from dolfinx_gofd._util.options import ScopedOptions
+from dolfinx_gofd._util.ownership import Owner, require_alive
+from dolfinx_gofd._util.ufl_tools import holds
+from dolfinx_gofd.equation.dirichlet import sort_by_block
+from dolfinx_gofd.equation.equation import Equation
+from dolfinx_gofd.forms.arguments import Blocks, parse_on
+from dolfinx_gofd.forms.parsing import parse
+from dolfinx_gofd.mesh.spaces import create_arguments
+from dolfinx_gofd.operators.base import Operator, was_made_from
+from dolfinx_gofd.solution.solution import Solution, standing_for
+from dolfinx_gofd.solution.state import layer_of, refresh
 from dolfinx_gofd.solvers.adjoint import Adjoint, Control
 from dolfinx_gofd.solvers.bounds import Bound, Bounds
-from dolfinx_gofd.solvers.front_end import FrontEnd
-from dolfinx_gofd.solvers.methods import OneStep
+from dolfinx_gofd.solvers.linear import Method, OneStep
 from dolfinx_gofd.solvers.newton import Newton
-from dolfinx_gofd.support.assembly import IS_COMPLEX, Compiler, Watcher, create_function, find_data
-from dolfinx_gofd.support.expressions import require_no_views, require_on_mesh
-from dolfinx_gofd.support.options import ScopedOptions
-from dolfinx_gofd.support.ownership import require_alive
-from dolfinx_gofd.support.spaces import require_solution
-from dolfinx_gofd.support.structure import holds
+
+
+class FrontEnd(Owner):
+    """What the problems that users see have in common."""
+
+    _method: Method
+    _is_list = False
+
+    @property
+    def u(self) -> Any:
+        """The Function with the solution's nodal values, or a list with one for each block."""
+        return self._as_given(self._method.functions)
+
+    @property
+    def expression(self) -> Any:
+        """What ``u`` now stands for, in UFL: under the corrected scheme, with its layer."""
+        return self._as_given([x.expression for x in self._method.destinations])
+
+    @property
+    def solver(self) -> PETSc.KSP | PETSc.SNES:
+        """The KSP of a linear problem, or the SNES of a nonlinear one."""
+        require_alive(self)
+        return self._method.solver
+
+    def solve(self) -> Any:
+        """Solve, and return ``u`` with its ghosts updated. Newton's method starts from ``u``.
+
+        Raises:
+            ConvergenceError: The solver did not converge; ``u`` is then unchanged.
+            ValueError: The data are not finite, or have the wrong shape.
+        """
+        self._method.solve()
+        return self.u
+
+    def _as_given(self, blocks: list) -> Any:
+        return list(blocks) if self._is_list else blocks[0]
 
 
 class Problem(FrontEnd):

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem, graph, mesh
 from dolfinx.io.gmsh import cell_perm_array
 
-from dolfinx_gofd.support.compat import cell_nodes
+from dolfinx_gofd._util.compat import cell_nodes
 
 WORLD = MPI.COMM_WORLD
 

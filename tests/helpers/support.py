@@ -13,8 +13,8 @@ from dolfinx.fem.petsc import assemble_matrix
 from scipy import integrate, special
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.lattice.stencil import compute_stencil
-from dolfinx_gofd.support.compat import cell_nodes, coordinate_element
+from dolfinx_gofd._util.compat import cell_nodes, coordinate_element
+from dolfinx_gofd.kernels.stencil import compute_stencil
 
 COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_gofd.support import parallel
+from dolfinx_gofd._util import mpi
 
 
 class Counting(MPI.Intracomm):
@@ -42,8 +42,8 @@ class Counting(MPI.Intracomm):
 @contextmanager
 def counted(comm):
     """Operators that are made within the block talk through the result."""
-    parallel._duplicates.insert(0, counting := Counting(parallel.lasting_communicator(comm)))
+    mpi._duplicates.insert(0, counting := Counting(mpi.lasting_communicator(comm)))
     try:
         yield counting
     finally:
-        parallel._duplicates.pop(0)
+        mpi._duplicates.pop(0)

@@ -14,12 +14,12 @@ from support import gather
 from traffic import counted
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.dofs import Dofs
-from dolfinx_gofd.operator import scheme_of
-from dolfinx_gofd.schemes.continuation import Continuation
-from dolfinx_gofd.support.compat import cell_nodes
-from dolfinx_gofd.support.nearby import Nearby
+from dolfinx_gofd._util.compat import cell_nodes
+from dolfinx_gofd._util.mpi import Nearby
+from dolfinx_gofd.mesh.cells import Cells
+from dolfinx_gofd.mesh.dofs import Dofs
+from dolfinx_gofd.mesh.extrapolation import Continuation
+from dolfinx_gofd.operators.base import scheme_of
 
 pytestmark = pytest.mark.ranks
 

@@ -18,7 +18,7 @@ from launch import ROOT, run_python
 from support import COMPLEX, total
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd._requirements import DOLFINX_VERSION
+from dolfinx_gofd._util.requirements import DOLFINX_VERSION
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -12,8 +12,8 @@ from launch import run_python
 from mesh_files import save_model
 
 import dolfinx_gofd as gofd
+from dolfinx_gofd._util.compat import coordinate_element
 from dolfinx_gofd.io.write import staged
-from dolfinx_gofd.support.compat import coordinate_element
 
 pytestmark = [pytest.mark.serial, pytest.mark.slow]
 

@@ -12,12 +12,12 @@ from meshes import WORLD, p1
 from support import all_cells, all_points, function, signed_volumes
 
 import dolfinx_gofd as gofd
+from dolfinx_gofd._util.fem_tools import create_function
 from dolfinx_gofd.adapt.energy import Energy
 from dolfinx_gofd.adapt.flow import integrate_flow
 from dolfinx_gofd.adapt.geometry import basis_gradients
 from dolfinx_gofd.adapt.hessian import recover_hessians
 from dolfinx_gofd.adapt.metric import absolute, compute_metric
-from dolfinx_gofd.support.assembly import create_function
 
 
 def oriented_ball(dim):

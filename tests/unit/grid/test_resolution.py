@@ -15,7 +15,7 @@ from meshes import WORLD, lagrange, p1
 from problems import corrected
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.support.compat import cell_nodes
+from dolfinx_gofd._util.compat import cell_nodes
 
 
 def sliver_disc():
@@ -59,7 +59,7 @@ def test_thin_feature_warns_of_a_spacing_that_resolves_it():
 
 def test_advice_is_given_only_if_it_fits(monkeypatch):
     corners = ((0, 0), (1, 0), (1, 0.24), (1.1, 0.24), (1.1, 0.241), (1, 0.241), (1, 0.5), (0, 0.5))
-    monkeypatch.setattr("dolfinx_gofd.schemes.budget.memory_per_rank", lambda _: 1e7)
+    monkeypatch.setattr("dolfinx_gofd.grid.memory.memory_per_rank", lambda _: 1e7)
     with pytest.warns(UserWarning, match=r"width 0\.001 .*does not fit") as caught:
         gofd.FractionalLaplacian(p1(meshes.polygon(corners, 0.05)), 0.5, spacing=0.05)
     assert "set spacing" not in str(caught[0].message)
@@ -98,6 +98,6 @@ def test_spacing_follows_the_degree_the_cells_and_the_thickness():
 
 def test_memory_is_checked_before_the_transfer_is_allocated(monkeypatch):
     msh = meshes.ball(3, 0.4)
-    monkeypatch.setattr("dolfinx_gofd.schemes.budget.memory_per_rank", lambda _: 2e7 / WORLD.size)
+    monkeypatch.setattr("dolfinx_gofd.grid.memory.memory_per_rank", lambda _: 2e7 / WORLD.size)
     with pytest.raises(ValueError, match=r"too large.*GB.*Use spacing="):
         corrected(msh, 3, spacing=0.1)  # The grid itself takes 2 MB.

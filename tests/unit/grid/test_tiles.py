@@ -5,7 +5,7 @@ import pytest
 from meshes import WORLD
 from scipy import signal
 
-from dolfinx_gofd.lattice.tiles import Tiles, merge_rows
+from dolfinx_gofd.grid.tiles import Tiles, merge_rows
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

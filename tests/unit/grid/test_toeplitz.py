@@ -8,10 +8,10 @@ from launch import run_python
 from scipy import signal
 from support import dense_toeplitz
 
-from dolfinx_gofd.lattice.grid import slab_offsets
-from dolfinx_gofd.lattice.kernels import Kernel
-from dolfinx_gofd.lattice.stencil import compute_stencil
-from dolfinx_gofd.lattice.toeplitz import Toeplitz
+from dolfinx_gofd.grid.fft import Toeplitz
+from dolfinx_gofd.grid.grid import slab_offsets
+from dolfinx_gofd.kernels.fractional import Kernel
+from dolfinx_gofd.kernels.stencil import compute_stencil
 
 pytestmark = pytest.mark.three_ranks
 COMM = MPI.COMM_WORLD
@@ -58,8 +58,8 @@ FORK = """
 import os, signal
 import numpy as np
 from mpi4py import MPI
-from dolfinx_gofd.lattice.toeplitz import Toeplitz
-from dolfinx_gofd.lattice.kernels import Kernel
+from dolfinx_gofd.grid.fft import Toeplitz
+from dolfinx_gofd.kernels.fractional import Kernel
 
 product = Toeplitz(Kernel(0.5).lattice_symbol, (400, 400), MPI.COMM_SELF, False, threads=2)
 x, y, z = np.ones((3, 160000))

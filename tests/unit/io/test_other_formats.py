@@ -11,7 +11,7 @@ from mesh_files import measure, run_apart, save_model, write
 from meshes import WORLD
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.support.compat import coordinate_element
+from dolfinx_gofd._util.compat import coordinate_element
 
 FLAT, SOLID = ("triangle", "quad"), ("tetra", "hexahedron")
 # The writer, its kinds of cell, and whether the tags of cells and of facets and their names last.

@@ -15,7 +15,7 @@ from mesh_files import measure, save_model, write
 from meshes import WORLD, p1
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.support.compat import coordinate_element
+from dolfinx_gofd._util.compat import coordinate_element
 
 # A square of side 2 about a central node. Nodes are unordered, and node 5 is not used. Cells
 # turn both ways, cell 14 repeats cell 13 in a second group, and all share one elementary tag.

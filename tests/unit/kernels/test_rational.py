@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_gofd.lattice.rational import approximate_power
+from dolfinx_gofd.kernels.rational import approximate_power
 
 
 @pytest.mark.serial

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import integrate, special
 
-from dolfinx_gofd.lattice.bands import RATIO, Band, split_kernel
-from dolfinx_gofd.lattice.kernels import Kernel
-from dolfinx_gofd.lattice.splitting import Balance
+from dolfinx_gofd.kernels.bands import RATIO, Band, split_kernel
+from dolfinx_gofd.kernels.ewald import Balance
+from dolfinx_gofd.kernels.fractional import Kernel
 
 
 @pytest.mark.serial

@@ -5,8 +5,8 @@ import pytest
 from scipy import fft, integrate, special
 from stencil_rules import compute_stencil_filon, compute_stencil_trapezoidal
 
-from dolfinx_gofd.lattice.kernels import kernel_constant
-from dolfinx_gofd.lattice.stencil import compute_stencil, compute_stencil_1d, compute_symbol
+from dolfinx_gofd.kernels.fractional import kernel_constant
+from dolfinx_gofd.kernels.stencil import compute_stencil, compute_stencil_1d, compute_symbol
 
 pytestmark = pytest.mark.serial
 

@@ -4,8 +4,8 @@ import meshes
 import numpy as np
 import pytest
 
-from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.distance import create_tree
+from dolfinx_gofd.mesh.cells import Cells
+from dolfinx_gofd.mesh.distance import create_tree
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from meshes import WORLD
 from ufl import dx, inner
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.support.compat import cell_nodes
+from dolfinx_gofd._util.compat import cell_nodes
 
 
 def tensor_product(cell, degree):

@@ -8,10 +8,10 @@ from meshes import WORLD
 from scipy import special
 from support import slow
 
-from dolfinx_gofd.geometry.batches import create_batches
-from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.dofs import create_dofs
-from dolfinx_gofd.geometry.rules import create_graded_rule, create_rule, entities
+from dolfinx_gofd.mesh.batches import create_batches
+from dolfinx_gofd.mesh.cells import Cells
+from dolfinx_gofd.mesh.dofs import create_dofs
+from dolfinx_gofd.mesh.quadrature import create_graded_rule, create_rule, entities
 
 CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 

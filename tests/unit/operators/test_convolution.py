@@ -13,7 +13,7 @@ from support import all_values, distance, shell_to_dense
 from ufl import dx, inner
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.lattice.radial import RadialKernel
+from dolfinx_gofd.kernels.radial import RadialKernel
 
 SLOW = pytest.mark.slow
 SPHERES = {1: 2, 2: 2 * np.pi, 3: 4 * np.pi}

@@ -22,8 +22,8 @@ def mode(msh, wave=ufl.sin):
 @pytest.fixture
 def multigrid(monkeypatch):
     """Small problems take the path of large ones."""
-    monkeypatch.setattr("dolfinx_gofd.multilevel.shifted._DIRECT", {1: np.inf, 2: 50, 3: 50})
-    monkeypatch.setattr("dolfinx_gofd.multilevel.shifted._COARSEST", 50)
+    monkeypatch.setattr("dolfinx_gofd.laplacian.shifted._DIRECT", {1: np.inf, 2: 50, 3: 50})
+    monkeypatch.setattr("dolfinx_gofd.laplacian.shifted._COARSEST", 50)
 
 
 MESHES = {

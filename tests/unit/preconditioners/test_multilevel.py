@@ -10,11 +10,11 @@ from problems import corrected, solved
 from support import serial
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.geometry.cells import Cells
-from dolfinx_gofd.geometry.dofs import create_dofs
-from dolfinx_gofd.multilevel.laplacian import Laplacian
-from dolfinx_gofd.multilevel.poisson import Poisson
-from dolfinx_gofd.support.shell import create_shell
+from dolfinx_gofd._util.shell import create_shell
+from dolfinx_gofd.laplacian.multigrid import Laplacian
+from dolfinx_gofd.laplacian.poisson import Poisson
+from dolfinx_gofd.mesh.cells import Cells
+from dolfinx_gofd.mesh.dofs import create_dofs
 
 
 @pytest.mark.filterwarnings("ignore:The domain has a feature")
@@ -60,7 +60,7 @@ def test_slow_icc_logs_a_hint_once(caplog):
 @pytest.mark.parametrize("degree", [1, 3])
 def test_the_multigrid_cycle_is_definite_on_any_partition(degree, monkeypatch):
     """With stretched cells dealt out at random, plain sweeps on each rank diverge."""
-    monkeypatch.setattr("dolfinx_gofd.multilevel.direct._MOST_DOFS", {2: 0})
+    monkeypatch.setattr("dolfinx_gofd.laplacian.multigrid._MOST_DOFS", {2: 0})
     x, cells = meshes.ball_arrays(2, 0.15 if degree == 1 else 0.4)
     ranks = np.random.default_rng(0).integers(WORLD.size, size=len(cells))
     geometry = Cells(meshes.on_ranks(x * [1, 0.01], cells, ranks))

@@ -10,7 +10,7 @@ from meshes import lagrange
 from scipy import integrate, interpolate
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.support.compat import cell_nodes
+from dolfinx_gofd._util.compat import cell_nodes
 
 
 @pytest.mark.parametrize(("degree", "order"), [(1, 4), (2, 6)])

@@ -10,7 +10,7 @@ from meshes import p1
 from support import function, gaussian, gaussian_source, load, rate
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.support.assembly import create_function
+from dolfinx_gofd._util.fem_tools import create_function
 
 
 def cubic_problem(h, fft="gathered", **settings):

@@ -10,9 +10,9 @@ from meshes import WORLD, p1
 from support import all_values, constant
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd._requirements import DOLFINX_VERSION
+from dolfinx_gofd._util.compat import cell_nodes, coordinate_element, with_corners
+from dolfinx_gofd._util.requirements import DOLFINX_VERSION
 from dolfinx_gofd.io.write import write_xdmf
-from dolfinx_gofd.support.compat import cell_nodes, coordinate_element, with_corners
 
 pytestmark = pytest.mark.three_ranks
 

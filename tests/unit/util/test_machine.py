@@ -10,7 +10,7 @@ import support
 from meshes import WORLD, p1
 
 import dolfinx_gofd as gofd
-from dolfinx_gofd.support import machine
+from dolfinx_gofd._util import machine
 
 
 def test_page_cache_counts_as_free_memory(tmp_path, monkeypatch):

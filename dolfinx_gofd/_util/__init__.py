@@ -1,0 +1,1 @@
+"""Helpers for MPI, PETSc, UFL and Numba, and checks of arguments."""

@@ -1,0 +1,225 @@
+"""Fractional terms, as maps between the unknowns of their schemes and of the problem."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from dolfinx_gofd._util.fem_tools import Compiler
+from dolfinx_gofd._util.ufl_tools import holds
+from dolfinx_gofd._util.values import scalar_value
+from dolfinx_gofd.equation.basis import Unknown
+from dolfinx_gofd.equation.interpolation import Interpolant, LinearMap, Sampling
+from dolfinx_gofd.equation.variable import Variable
+from dolfinx_gofd.exterior.data import Exterior
+from dolfinx_gofd.exterior.far_field import Lift
+from dolfinx_gofd.forms.parsing import Term
+from dolfinx_gofd.operators.base import create_exterior, scheme_of
+from dolfinx_gofd.schemes.base import Scheme
+from dolfinx_gofd.solution.coefficients import Coefficients
+
+# A collective function, which gives the same object until the data of its map change.
+type Current = Callable[[], Sampling]
+
+
+def to_unknowns(scheme: Scheme) -> np.ndarray:
+    """The factors that turn nodal values, with each weight's probe in them, into unknowns."""
+    return ~scheme.fixed / (scheme.weight.probe if scheme.weight else 1.0)
+
+
+class Operand:
+    """An expression without arguments, as the unknowns of a scheme. Collective throughout.
+
+    Under a weight the unknowns are (w - lift) / ω. On the boundary that is a limit. The part that
+    the Functions' layers give is a difference between w at their probes and w at their rests. The
+    part that the rests give is extrapolated, if ``extrapolates`` says so.
+    """
+
+    def __init__(
+        self,
+        expression: ufl.core.expr.Expr,
+        scheme: Scheme,
+        coefficients: Coefficients,
+        compiler: Compiler,
+        extrapolates: bool = True,
+    ) -> None:
+        self._scheme, self._extrapolates = scheme, extrapolates
+        parts = [expression]
+        if scheme.weight:
+            parts = [coefficients.at_nodes(expression, probe) for probe in (True, False)]
+        self._parts = [Interpolant(part, scheme.dofs, compiler) for part in parts]
+
+    def unknowns(self, lift: np.ndarray | float = 0.0) -> np.ndarray:
+        """The unknowns, given the nodal values of the exterior data's lift."""
+        scheme, values = self._scheme, self._parts[0].values()
+        if not scheme.weight:
+            return np.where(scheme.fixed, 0, values - lift)
+        rest = self._parts[1].values()
+        result = (values - np.where(scheme.boundary, rest, lift)) * to_unknowns(scheme)
+        if self._extrapolates:
+            result += scheme.boundary * scheme.weight.divide(~scheme.boundary * (rest - lift))
+        return np.where(scheme.fixed, 0, result)
+
+    def pull_back(self, by_unknowns: np.ndarray, variable: Variable) -> np.ndarray | float:
+        """The derivatives by a variable, given those by the unknowns."""
+        pairs = zip(self._parts, self._by_parts(by_unknowns), strict=True)
+        return sum(part.pull_back(by_part, variable) for part, by_part in pairs)
+
+    def pull_back_lift(self, by_unknowns: np.ndarray) -> np.ndarray:
+        """The derivatives by the nodal values of the lift."""
+        return ~self._scheme.boundary * -sum(self._by_parts(by_unknowns))
+
+    def _by_parts(self, by_unknowns: np.ndarray) -> list[np.ndarray]:
+        scheme, by_values = self._scheme, by_unknowns * to_unknowns(self._scheme)
+        if not scheme.weight:
+            return [by_values]
+        by_rest = scheme.boundary * -by_values
+        if self._extrapolates:
+            by_limits = scheme.boundary * ~scheme.fixed * by_unknowns
+            by_rest += scheme.weight.divide_transposed(by_limits)
+        return [by_values, by_rest]
+
+
+class CompiledTerm:
+    """The side of a term on which the operator acts. Every method is collective.
+
+    Attributes:
+        lift: The exterior data's lift, as of the last ``update``.
+        scale: The term's scale at that time.
+    """
+
+    lift: Lift
+    scale: complex
+
+    def __init__(self, term: Term, exterior: Exterior, extrapolates: bool) -> None:
+        self.term, self.scheme, self.extrapolates = term, term.scheme, extrapolates
+        self._exterior = exterior
+        products = self.scheme.product, self.scheme.product_transposed
+        self.product, self.product_transposed = products[:: -1 if term.is_transposed else 1]
+        self._read_scalars()
+
+    def compile(self, coefficients: Coefficients, compiler: Compiler) -> None:
+        """Make the operand, for what its Functions now stand for."""
+        self.w = Operand(self.term.w, self.scheme, coefficients, compiler, self.extrapolates)
+
+    def update(self, lifts: dict[Exterior, Lift]) -> None:
+        """Read the scalars, and the exterior data unless they are among the ``lifts``."""
+        self._read_scalars()
+        self.lift = Lift(*np.zeros((2, self.scheme.dofs.owned)))
+        if self._amount:
+            if self._exterior not in lifts:
+                lifts[self._exterior] = self._exterior.lift()
+            self.lift = Lift._make(self._amount * part for part in lifts[self._exterior])
+
+    def action(self) -> np.ndarray:
+        """The term for each of the scheme's test functions, without its scale."""
+        unknowns = self.w.unknowns(self.lift.values)
+        inner = self.product(unknowns) if self.scheme.dofs.anywhere(unknowns) else 0
+        return np.where(self.scheme.fixed, 0, inner + self.lift.action)
+
+    def lift_may_hold(self, variable: Variable) -> bool:
+        """Whether the lift may depend on a variable. Not collective."""
+        is_hidden = variable.is_constant and self._exterior.is_opaque
+        return is_hidden or holds(self.term.amount, [variable.terminal])
+
+    def pull_back_lift(self, by_lift: Lift, variable: Variable) -> np.ndarray | float:
+        """The derivatives by a Constant, given those by the lift."""
+        result = variable.pull_back(self.term.amount, self._exterior.pair(by_lift))
+        if self._exterior.is_opaque and self._amount:
+            shares = self._exterior.difference(by_lift, variable.array)
+            result = result + self._amount * variable.add_up(shares)
+        return result
+
+    def _read_scalars(self) -> None:
+        comm = scheme_of(self.term.op).comm
+        self.scale = scalar_value(comm, "coefficient", self.term.scale)
+        self._amount = scalar_value(comm, "exterior", self.term.amount)
+
+
+def compile_terms(terms: Sequence[Term], extrapolates: Sequence[bool]) -> list[CompiledTerm]:
+    """Terms with the same operator and exterior data share their lift. Collective."""
+    keys = [(term.op, *map(id, term.call.data)) for term in terms]
+    unique = dict(zip(keys, terms, strict=True))
+    exteriors = {key: create_exterior(term.op, term.call.data) for key, term in unique.items()}
+    return list(map(CompiledTerm, terms, map(exteriors.__getitem__, keys), extrapolates))
+
+
+def update_terms(terms: Iterable[CompiledTerm]) -> None:
+    """Read the present scalars and exterior data. Collective."""
+    lifts: dict[Exterior, Lift] = {}
+    for term in terms:
+        term.update(lifts)
+
+
+def integration_mesh(terms: Iterable[Term], own: mesh.Mesh) -> mesh.Mesh:
+    """The mesh for forms beside the terms: their ``own``, or a term's straightened copy of it."""
+    meshes, domain = {term.scheme.cells.mesh for term in terms}, own.ufl_domain()
+    straight = [m for m in meshes if m.ufl_domain() == domain and m.ufl_domain() is not domain]
+    if straight and any(m.ufl_domain() is domain for m in meshes):
+        raise ValueError(
+            'On a curved mesh, scheme="linear" has straight cells and the others do not, so '
+            "they cannot share a form. Use one of the others for every term."
+        )
+    return straight[0] if straight else own
+
+
+class Samplings:
+    """Makes each map once, for what the Functions now stand for. Every method is collective."""
+
+    def __init__(self, unknown: Unknown, coefficients: Coefficients, compiler: Compiler) -> None:
+        self._unknown, self._coefficients, self._compiler = unknown, coefficients, compiler
+        self._known: dict[tuple, Current] = {}
+
+    def of_tests(self, term: Term) -> Current:
+        """The map from the test functions to a term's v, conjugated."""
+        return self._find(term.scheme, term.v, self._unknown.space.tests, _scale_tests, False)
+
+    def of_trials(self, term: Term) -> Current:
+        """The map from the unknowns to the w of a bilinear term."""
+        trials = self._unknown.space.trials
+        has_rest = not self._unknown.bases.extrapolates(term, trials)
+        return self._find(term.scheme, term.w, trials, _scale_trials, has_rest)
+
+    def _find(
+        self,
+        scheme: Scheme,
+        side: ufl.core.expr.Expr,
+        arguments: list[ufl.Argument],
+        finish: Callable[..., Sampling],
+        has_rest: bool,
+    ) -> Current:
+        parts = [side]
+        if scheme.weight:
+            parts = [self._coefficients.at_nodes(side, x) for x in (True, False)[: 1 + has_rest]]
+        if (key := (scheme, *parts)) not in self._known:
+            space, dofs = self._unknown.space, scheme.dofs
+            maps = [LinearMap(part, arguments, space, dofs, self._compiler) for part in parts]
+            self._known[key] = _keep(partial(finish, scheme, self._unknown), maps)
+        return self._known[key]
+
+
+def _scale_tests(scheme: Scheme, unknown: Unknown, whole: Sampling) -> Sampling:
+    return whole.scaled(to_unknowns(scheme), unknown.test.scale).conjugate()
+
+
+def _scale_trials(
+    scheme: Scheme, unknown: Unknown, whole: Sampling, rest: Sampling | None = None
+) -> Sampling:
+    # The rests hold the components without a weight, so those enter the operand's limit twice.
+    if rest is not None:
+        rest = rest.scaled(scheme.boundary, ~unknown.is_weighted)
+        whole = Sampling(whole.source, whole.matrix - rest.matrix)
+    return whole.scaled(to_unknowns(scheme), unknown.scale)
+
+
+def _keep(finish: Callable[..., Sampling], maps: list[LinearMap]) -> Current:
+    last: list = [None, None]
+
+    def current() -> Sampling:
+        if (plain := [each.sampling() for each in maps]) != last[0]:
+            last[:] = plain, finish(*plain)
+        return last[1]
+
+    return current

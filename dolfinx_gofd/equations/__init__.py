@@ -1,1 +1,0 @@
-"""From forms with fractional terms to vectors and matrices on the unknowns."""

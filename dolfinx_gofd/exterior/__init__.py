@@ -1,0 +1,1 @@
+"""Exterior data: the values of an operand outside the domain."""

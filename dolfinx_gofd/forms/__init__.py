@@ -1,0 +1,1 @@
+"""Fractional terms as UFL forms."""

@@ -1,0 +1,1 @@
+"""Uniform grids: their choice, the spreading onto them, and products by FFT."""

@@ -1,0 +1,1 @@
+"""Solvers for the ordinary Laplacian, which share one multigrid hierarchy."""

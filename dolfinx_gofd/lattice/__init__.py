@@ -1,1 +1,0 @@
-"""The uniform grid and the operator on it. Nothing here knows of DOLFINx or PETSc."""

@@ -1,1 +1,0 @@
-"""The multigrid hierarchy of the ordinary Laplacian, and the preconditioner built on it."""

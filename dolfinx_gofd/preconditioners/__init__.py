@@ -1,0 +1,1 @@
+"""The preconditioners for an equation's Jacobian."""

@@ -1,0 +1,130 @@
+"""What an operator offers to the equations and the solvers, however it is discretised."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_gofd._util import linalg
+from dolfinx_gofd._util.ownership import Owner, collect_garbage
+from dolfinx_gofd._util.reporting import warn
+from dolfinx_gofd._util.values import is_callback, is_scalar, scalar_value
+from dolfinx_gofd.mesh.assembly import integrate_basis
+from dolfinx_gofd.mesh.batches import Batch, create_batches
+from dolfinx_gofd.mesh.cells import Cells
+from dolfinx_gofd.mesh.dofs import Constraints, Dofs
+from dolfinx_gofd.preconditioners.multilevel import Preconditioner
+from dolfinx_gofd.schemes.load import integrate_source
+from dolfinx_gofd.schemes.weight import Weight
+
+type Source = complex | fem.Constant | Callable | fem.Function | ufl.core.expr.Expr
+# Collective functions that assemble a term from the current values of its data.
+type Load = Callable[[], np.ndarray]
+type Assembler = Callable[[], PETSc.Mat]
+
+
+class Scheme(Owner, ABC):
+    """An operator on the unknowns of one scalar space. Every method is collective.
+
+    Arrays over dofs hold the owned ones. Matrices carry no boundary conditions, and belong to
+    the caller.
+
+    Attributes:
+        dofs: The space's dofs.
+        cells: The cells. Local terms beside this operator are integrated over their mesh.
+        s: Half the operator's order, or the mean of that.
+        boundary: Whether each dof has the value of the exterior data.
+        fixed: Whether it is, moreover, no unknown.
+        is_symmetric: Whether ``product`` is.
+        traits: What ``response`` depends on, at the dofs of degree one, for ``create_multilevel``.
+        parts: If ``product`` may annihilate constants, the number of each dof's part of the domain.
+            Each part has a constant of its own.
+        weight: The factor between the unknowns and the solution, or None.
+    """
+
+    dofs: Dofs
+    boundary: np.ndarray
+    fixed: np.ndarray
+    is_symmetric = is_advice_due = True
+    parts: np.ndarray | None = None
+    weight: Weight | None = None
+
+    def __init__(self, V: fem.FunctionSpace, cells: Cells, s: float) -> None:
+        super().__init__()
+        self.V, self.cells, self.comm, self.s = V, cells, cells.comm, s
+        self.traits: dict[str, np.ndarray] = {}
+        self._geometry = V.mesh.geometry.x.copy()
+        collect_garbage(self.comm)
+
+    @abstractmethod
+    def product(self, unknowns: np.ndarray) -> np.ndarray:
+        """The term for each test function, where u is zero outside the domain."""
+
+    def product_transposed(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of ``product``."""
+        return self.product(values)
+
+    @property
+    @abstractmethod
+    def diagonal(self) -> np.ndarray:
+        """The diagonal of ``product``."""
+
+    @cached_property
+    def rough_diagonal(self) -> np.ndarray:
+        """The diagonal to within a small factor, at little cost."""
+        return linalg.diagonal_of(self.stand_in).real
+
+    @abstractmethod
+    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
+        """The discrete operator's symbol at values of |ξ|², and perhaps of its ``traits``."""
+
+    @abstractmethod
+    def create_surrogate(self, pattern: str) -> PETSc.Mat:
+        """A sparse approximation of ``product``."""
+
+    @cached_property
+    def stand_in(self) -> PETSc.Mat:
+        """The surrogate, without the fixed rows and columns. It belongs to the scheme."""
+        return self._own(Constraints(self.fixed).restrict(self.create_surrogate("box")))
+
+    @property
+    def is_smoothing(self) -> bool:
+        """Whether it damps short waves. It then governs no unknown, and cannot be inverted."""
+        return self.s == 0
+
+    def create_multilevel(self) -> Preconditioner:
+        """Unless it is smoothing, a preconditioner whose iterations hardly grow with the mesh."""
+        raise NotImplementedError
+
+    def create_source(self, f: Source, beside_form: bool) -> Load | None:
+        """(f, v), or None if that is an ordinary form. Beside a form, f is integrated like it."""
+        if is_scalar(f):
+            unit = integrate_basis(self.dofs)
+            return lambda: scalar_value(self.comm, "f", f) * unit
+        return partial(integrate_source, self.dofs, f, self._plain_rule) if is_callback(f) else None
+
+    def create_spectral(self, form: ufl.Form) -> Assembler | None:
+        """A form without derivatives for eigenvalue problems, or None if it is an ordinary one."""
+        return None
+
+    def advise(self) -> None:
+        """Tell the user, once, if a solution with zero exterior data is likely to be poor."""
+
+    def require_unmoved(self, strictly: bool) -> None:
+        """Raise, or else warn, if the mesh has moved since the scheme was made."""
+        if self.dofs.anywhere(self.V.mesh.geometry.x != self._geometry):
+            message = (
+                "The mesh has moved since the operator was made, and the operator keeps the old "
+                "domain. Make a new operator."
+            )
+            if strictly:
+                raise ValueError(message)
+            warn(message)
+
+    def _plain_rule(self, degrees: np.ndarray) -> Iterator[tuple[Batch, float]]:
+        return ((batch, 1.0) for batch in create_batches(self.cells, degrees))

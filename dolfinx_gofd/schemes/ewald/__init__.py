@@ -1,0 +1,1 @@
+"""scheme="galerkin" and scheme="corrected": finite elements with an Ewald splitting."""

@@ -1,0 +1,1 @@
+"""scheme="linear": Huang and Shen's grid-overlay finite difference method."""

@@ -1,1 +1,0 @@
-"""Huang and Shen's scheme: P1 functions are sampled at the points of the grid."""

@@ -1,1 +1,0 @@
-"""The power of the finite element Laplacian, by rational approximation."""
