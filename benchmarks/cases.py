@@ -32,7 +32,10 @@ COMM = MPI.COMM_WORLD
 
 def write_ball(dim: int, h: float) -> None:
     """Generate a mesh file."""
-    with staged(mesh_path(dim, h), COMM) as stand_in, io.XDMFFile(COMM, stand_in, "w") as file:
+    with (
+        staged(mesh_path(dim, h), COMM) as sparse_approximation,
+        io.XDMFFile(COMM, sparse_approximation, "w") as file,
+    ):
         file.write_mesh(ball(dim, h))
 
 

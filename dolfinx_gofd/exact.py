@@ -17,7 +17,7 @@ from dolfinx_gofd._util.mpi import errors_shared
 from dolfinx_gofd._util.values import evaluate, scalar_value
 from dolfinx_gofd.mesh.boundary import touches_boundary
 from dolfinx_gofd.mesh.quadrature import Rule, create_graded_rule
-from dolfinx_gofd.schemes.weight import Root
+from dolfinx_gofd.schemes.weight import TorsionFunction
 from dolfinx_gofd.solution.solution import expand
 
 # By dimension. High, because solutions are singular at the boundary.
@@ -114,11 +114,12 @@ def _choose_rules(
     functions = [f for field in fields.values() for f in ufl.algorithms.extract_coefficients(field)]
     dim = msh.topology.dim
     degree = max(
-        f.degree if isinstance(f, Root) else f.ufl_element().embedded_superdegree for f in functions
+        f.degree if isinstance(f, TorsionFunction) else f.ufl_element().embedded_superdegree
+        for f in functions
     )
     cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
     gauss = basix.make_quadrature(msh.basix_cell(), max(_QUADRATURE_DEGREE[dim], 2 * degree + 6))
-    if degree <= 1 and not any(isinstance(f, Root) for f in functions):
+    if degree <= 1 and not any(isinstance(f, TorsionFunction) for f in functions):
         return [(cells, gauss)]
     graded = create_graded_rule(msh.basix_cell(), _GRADED_COUNT[dim] + 2 * degree)
     outer = touches_boundary(msh)

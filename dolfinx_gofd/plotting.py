@@ -84,8 +84,8 @@ def plot(
         _draw(ax, *map(np.concatenate, zip(*gathered, strict=True)))
         ax.set_title(title or "")
         if path is not None:
-            with staged(Path(path), MPI.COMM_SELF) as stand_in:
-                ax.figure.figure.savefig(stand_in, dpi=150)
+            with staged(Path(path), MPI.COMM_SELF) as sparse_approximation:
+                ax.figure.figure.savefig(sparse_approximation, dpi=150)
     return ax
 
 

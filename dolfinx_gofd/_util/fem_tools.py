@@ -152,7 +152,7 @@ def find_data(*items: object) -> list[fem.Constant | fem.Function]:
     return [t for t in found if isinstance(t, fem.Constant | fem.Function)]
 
 
-class Watcher:
+class ChangeDetector:
     """Tells whether any of some Constants and Functions has changed."""
 
     def __init__(self, data: Iterable[fem.Constant | fem.Function], comm: MPI.Comm) -> None:

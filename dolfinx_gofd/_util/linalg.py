@@ -50,7 +50,7 @@ def create_from_entries(
     return result
 
 
-def by_parts(action: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+def apply_to_complex(action: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
     """A real linear map, applied to values that may be complex."""
     if np.iscomplexobj(values):
         return action(values.real.copy()) + 1j * action(values.imag.copy())

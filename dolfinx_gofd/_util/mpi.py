@@ -79,7 +79,7 @@ def plan_exchange(comm: MPI.Comm, destinations: np.ndarray) -> Callable[[np.ndar
     return exchange
 
 
-class Nearby:
+class NeighbourExchange:
     """Gives each rank its own items, and at least those of others that meet its region.
 
     Collective throughout.

@@ -22,7 +22,7 @@ def reason_name(reasons: type, code: int) -> str:
 
 
 @contextmanager
-def explained(recover: Callable[[], None] = lambda: None) -> Iterator[None]:
+def explain_petsc_errors(recover: Callable[[], None] = lambda: None) -> Iterator[None]:
     """A block that calls a solver. An exception in a callback comes through as itself.
 
     That the solver did not converge is left to the caller to report. If PETSc refuses a setting,
@@ -55,7 +55,7 @@ def explained(recover: Callable[[], None] = lambda: None) -> Iterator[None]:
             ) from error
 
 
-def renew(ksp: PETSc.KSP) -> None:
+def reset_after_error(ksp: PETSc.KSP) -> None:
     """Make a KSP usable after a solve that was cut short. Collective.
 
     Its work vectors are still locked, and its PC still counts that solve as under way.

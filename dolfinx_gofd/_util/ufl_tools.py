@@ -19,7 +19,7 @@ class Use(NamedTuple):
     order: int
 
 
-def flatten(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+def expand_indices(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
     """A scalar expression in which only terminals, and their gradients, have indices."""
     if isinstance(expression, ufl.classes.FormArgument):  # UFL takes long to find nothing to do.
         return expression
@@ -51,7 +51,7 @@ def find_uses(expression: ufl.core.expr.Expr, terminals: Collection) -> set[Use]
 
 def find_products(integral: ufl.Integral) -> list[list[Use]]:
     """The uses of a test and a trial function that multiply each other in an integral."""
-    products = _find_products(flatten(integral.integrand()))
+    products = _find_products(expand_indices(integral.integrand()))
     return [sorted(product, key=lambda use: use.terminal.number()) for product in products]
 
 
@@ -64,7 +64,7 @@ def _find_products(expression: ufl.core.expr.Expr) -> set[frozenset[Use]]:
     return set().union(*parts)
 
 
-def holds(item: ufl.Form | ufl.core.expr.Expr, terminals: Iterable) -> bool:
+def depends_on(item: ufl.Form | ufl.core.expr.Expr, terminals: Iterable) -> bool:
     """Whether a form or an expression holds any of some terminals."""
     return not ufl.algorithms.extract_type(item, ufl.classes.Terminal).isdisjoint(terminals)
 
@@ -113,7 +113,7 @@ def find_slopes(scalar: ufl.core.expr.Expr, constant: ufl.Constant) -> list[ufl.
     """The derivative of a scalar expression by each entry of a Constant."""
     variable = ufl.variable(constant)
     slope = ufl.diff(ufl.replace(scalar, {constant: variable}), variable)
-    return [ufl.algorithms.strip_variables(flatten(entry)) for entry in to_entries(slope)]
+    return [ufl.algorithms.strip_variables(expand_indices(entry)) for entry in to_entries(slope)]
 
 
 def as_sum(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, ufl.core.expr.Expr]:
@@ -149,7 +149,7 @@ def switches_on(
     kinds: tuple[type, ...] = (ufl.classes.Condition,),
 ) -> bool:
     """Whether a condition, or a node of other ``kinds``, holds one of some Functions."""
-    return any(holds(node, functions) for node in ufl.algorithms.extract_type(item, kinds))
+    return any(depends_on(node, functions) for node in ufl.algorithms.extract_type(item, kinds))
 
 
 def from_entries(entries: Sequence, shape: tuple[int, ...]) -> ufl.core.expr.Expr:

@@ -7,13 +7,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd._util.fem_tools import create_function
-from dolfinx_gofd._util.ufl_tools import Use, find_products, flatten, is_zero_order
+from dolfinx_gofd._util.ufl_tools import Use, expand_indices, find_products, is_zero_order
 from dolfinx_gofd.forms.parsing import Term
 from dolfinx_gofd.mesh.spaces import ProductSpace
 from dolfinx_gofd.schemes.base import Scheme
 from dolfinx_gofd.schemes.weight import Weight
 from dolfinx_gofd.solution.coefficients import Coefficients
-from dolfinx_gofd.solution.state import Layer, State, Weights
+from dolfinx_gofd.solution.state import State, WeightedFunction, Weights
 from dolfinx_gofd.solution.weighted_forms import substitute
 
 _REMEDY = 'Use scheme="galerkin".'
@@ -35,10 +35,10 @@ class Bases:
     ) -> None:
         self._space, schemes = space, [term.scheme for term in terms]
         tested = [self.find_tested(term) for term in terms]
-        held = [space.find_orders(flatten(term.w), functions) for term in terms]
-        beside = [space.find_orders(flatten(term.v), functions) for term in terms]
+        held = [space.find_orders(expand_indices(term.w), functions) for term in terms]
+        beside = [space.find_orders(expand_indices(term.v), functions) for term in terms]
         self.acted_on = [[c] if c in x else list(x) for c, x in zip(tested, held, strict=True)]
-        governing = [i for i, scheme in enumerate(schemes) if not scheme.is_smoothing]
+        governing = [i for i, scheme in enumerate(schemes) if not scheme.is_compact]
         self.acted_on = [x if i in governing else [] for i, x in enumerate(self.acted_on)]
         # An explicit term, as in forward Euler, governs its own row unless an implicit one does.
         for i in governing:
@@ -58,11 +58,11 @@ class Bases:
         self.trial_weights = list(map(_common_weight, acting))
         self.test_weights = [_common_weight(t or a) for t, a in zip(testing, acting, strict=True)]
         self._only_tested = [
-            None if a else next((x for x in t if not x.is_smoothing), None)
+            None if a else next((x for x in t if not x.is_compact), None)
             for t, a in zip(testing, acting, strict=True)
         ]
         self.leading = [
-            scheme or next((x for x in found if x.is_smoothing), None)
+            scheme or next((x for x in found if x.is_compact), None)
             for scheme, found in zip(self.schemes, testing, strict=True)
         ]
         for scheme, found in zip(2 * schemes, held + beside, strict=True):
@@ -80,13 +80,14 @@ class Bases:
         Any other would make the Jacobian of the extrapolation to the boundary dense.
         """
         return not term.scheme.weight or all(
-            self.trial_weights[c] for c in self._space.find_orders(flatten(term.w), terminals)
+            self.trial_weights[c]
+            for c in self._space.find_orders(expand_indices(term.w), terminals)
         )
 
     def find_tested(self, term: Term) -> int:
         """The component that tests a term."""
         (component, order), *others = self._space.find_orders(
-            flatten(term.v), self._space.tests
+            expand_indices(term.v), self._space.tests
         ).items()
         if others or order:
             raise ValueError(
@@ -166,7 +167,7 @@ class Basis:
         self.functions, self.space, self.weights = list(functions), space, weights
         self.is_nodal, remaining = not any(weights), iter(weights)
         self.layers = [
-            Layer(function, [next(remaining) for _ in block.spaces], block)
+            WeightedFunction(function, [next(remaining) for _ in block.spaces], block)
             for function, block in zip(functions, space.blocks, strict=True)
         ]
         self.is_weighted, self.nodal, self.scale = (
@@ -174,7 +175,7 @@ class Basis:
             for name in ("is_weighted", "nodal", "scale")
         )
 
-    def by_function(self) -> dict[fem.Function, Layer]:
+    def by_function(self) -> dict[fem.Function, WeightedFunction]:
         """The layer of each Function. Not collective."""
         return dict(zip(self.functions, self.layers, strict=True))
 

@@ -13,11 +13,11 @@ from dolfinx_gofd._util.reporting import log
 from dolfinx_gofd._util.ufl_tools import (
     as_sum,
     as_use,
+    depends_on,
+    expand_indices,
     find_slopes,
     find_uses,
-    flatten,
     from_entries,
-    holds,
     to_entries,
 )
 from dolfinx_gofd.equation.basis import Unknown
@@ -39,10 +39,12 @@ class BoundaryRule:
 
     def __init__(self, term: CompiledTerm, component: int, unknown: Unknown) -> None:
         self.term, self.component, self.scheme = term, component, term.scheme
-        self._unknown, space, whole = unknown, unknown.space, flatten(term.term.w)
+        self._unknown, space, whole = unknown, unknown.space, expand_indices(term.term.w)
         self.rows = space.rows(component, self.scheme.dofs)
-        home, c = space.homes[component]
-        own = flatten(to_entries(unknown.functions[home])[space.blocks[home].of_values.index(c)])
+        home, c = space.block_places[component]
+        own = expand_indices(
+            to_entries(unknown.functions[home])[space.blocks[home].of_values.index(c)]
+        )
         self._w = whole
         for block, u in enumerate(unknown.functions):
             by_shape = {u.ufl_shape: u} | ({(): own} if block == home else {})
@@ -64,7 +66,7 @@ class BoundaryRule:
         if self.scheme.weight:
             w, *functions = (coefficients.at_nodes(x, probe=False) for x in (w, *functions))
             self._shift = fem.Constant(dofs.V.mesh, scalar_type(dofs.V.mesh).type(0))
-            if holds(rise := _rise(w, coefficients, self._shift), [self._shift]):
+            if depends_on(rise := _rise(w, coefficients, self._shift), [self._shift]):
                 self._rise = Interpolant(rise, dofs, compiler)
         self.operand = Interpolant(w, dofs, compiler)
         self._slope = self.operand.derivative(functions, self._unknown.space)
@@ -137,7 +139,9 @@ def _rise(
     for layer in coefficients.layers.values():
         ones = [int(bool(layer.weights[c])) for c in layer.components.of_values]
         steps[layer.parts[0]] = from_entries(ones, layer.parts[0].ufl_shape)
-    slope = flatten(sum((ufl.derivative(w, f, step) for f, step in steps.items()), ufl.zero()))
+    slope = expand_indices(
+        sum((ufl.derivative(w, f, step) for f, step in steps.items()), ufl.zero())
+    )
     return ufl.replace(slope, {f: f + shift * step for f, step in steps.items()})
 
 
@@ -168,7 +172,7 @@ def _without_old_steps(w: ufl.core.expr.Expr, u: fem.Function, steps: dict) -> u
     def is_older(term: ufl.core.expr.Expr) -> bool:
         olds = [f for f in ufl.algorithms.extract_coefficients(term) if f not in known]
         mapping = {f: steps[f] for f in olds if f in steps}
-        return bool(olds) and flatten(ufl.replace(term, mapping)) == new
+        return bool(olds) and expand_indices(ufl.replace(term, mapping)) == new
 
     if (
         others

@@ -15,7 +15,7 @@ from dolfinx_gofd.equation.basis import Unknown
 from dolfinx_gofd.equation.boundary_rules import BoundaryRule
 from dolfinx_gofd.equation.terms import CompiledTerm
 from dolfinx_gofd.equation.variable import Variable
-from dolfinx_gofd.exterior.far_field import Lift
+from dolfinx_gofd.exterior.far_field import Extension
 from dolfinx_gofd.mesh.dofs import Constraints
 from dolfinx_gofd.schemes.base import Scheme
 from dolfinx_gofd.schemes.weight import Weight
@@ -143,7 +143,7 @@ class Conditions:
         is_wanted = (is_bc & ~unknown.is_weighted) | (self._open & self.held)
         for rule in lifted:
             by_lift = by_data.get(rule, 0) + (~is_wanted * by_values)[rule.rows]
-            result += rule.term.pull_back_lift(Lift(by_lift, 0 * by_lift), variable)
+            result += rule.term.pull_back_lift(Extension(by_lift, 0 * by_lift), variable)
         return result + self._pull_back_bcs(is_bc * by_held + is_wanted * by_values, variable)
 
     def convert_bound(

@@ -11,7 +11,13 @@ from dolfinx import fem
 
 from dolfinx_gofd._util.fem_tools import Compiler
 from dolfinx_gofd._util.ownership import Owner
-from dolfinx_gofd._util.ufl_tools import as_use, flatten, holds, is_zero_order, switches_on
+from dolfinx_gofd._util.ufl_tools import (
+    as_use,
+    depends_on,
+    expand_indices,
+    is_zero_order,
+    switches_on,
+)
 from dolfinx_gofd._util.values import require_finite
 from dolfinx_gofd.equation.basis import Unknown
 from dolfinx_gofd.equation.dirichlet import Conditions
@@ -88,12 +94,14 @@ class Equation(Owner):
         self._compile()
 
         # A jump does not show in the derivative.
-        self.is_linear = not any(holds(piece, functions) for piece in slope.pieces())
+        self.is_linear = not any(depends_on(piece, functions) for piece in slope.pieces())
         self.is_linear &= not any(switches_on(piece, functions) for piece in F.pieces())
         self.has_kinks = any(switches_on(piece, functions, _KINKS) for piece in F.pieces())
         self._is_zero_order = slope.local is None or is_zero_order(slope.local)
         self._has_forms = (
-            has_forms or F.local is not None or not all(as_use(flatten(x)) for x in F.pieces())
+            has_forms
+            or F.local is not None
+            or not all(as_use(expand_indices(x)) for x in F.pieces())
         )
         self._require_unmoved()
         for component, scheme in enumerate(unknown.bases.leading):
@@ -106,7 +114,7 @@ class Equation(Owner):
         terms, find_tested = self.F.terms, self.unknown.bases.find_tested
         mirrored = {(term.call, find_tested(term)) for term in terms if term.is_transposed}
         for term in (term for term in terms if term.amount != 0):
-            if term.is_part and not holds(term.w, self.unknown.functions):
+            if term.is_part and not depends_on(term.w, self.unknown.functions):
                 raise ValueError(
                     "The form has exterior data from ufl.rhs or ufl.diff, but not the operand of "
                     "that call of op, so they would not set the boundary values. Take both sides "

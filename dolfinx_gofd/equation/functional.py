@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_gofd._util.fem_tools import Compiler, assemble_vector, mesh_of_form
-from dolfinx_gofd._util.ufl_tools import differentiate, holds, is_empty
+from dolfinx_gofd._util.ufl_tools import depends_on, differentiate, is_empty
 from dolfinx_gofd.equation.terms import (
     CompiledTerm,
     Operand,
@@ -16,10 +16,10 @@ from dolfinx_gofd.equation.terms import (
     update_terms,
 )
 from dolfinx_gofd.equation.variable import Variable
-from dolfinx_gofd.exterior.far_field import Lift
+from dolfinx_gofd.exterior.far_field import Extension
 from dolfinx_gofd.forms.parsing import ParsedForm
 from dolfinx_gofd.solution.coefficients import Coefficients
-from dolfinx_gofd.solution.state import Layer
+from dolfinx_gofd.solution.state import WeightedFunction
 from dolfinx_gofd.solution.weighted_forms import substitute
 
 
@@ -39,7 +39,7 @@ class Functional:
         self,
         form: ParsedForm,
         compiler: Compiler,
-        given: Mapping[fem.Function, Layer | None],
+        given: Mapping[fem.Function, WeightedFunction | None],
         terms: Sequence[CompiledTerm] | None = None,
     ) -> None:
         self._compiler, self._local = compiler, form.local
@@ -75,16 +75,16 @@ class Functional:
             result += variable.pull_back(term.term.scale, tested @ action)
             result += v.pull_back(term.scale * action, variable) + term.w.pull_back(by_w, variable)
             if term.lift_may_hold(variable):
-                by_lift = Lift(term.w.pull_back_lift(by_w), term.scale * tested)
+                by_lift = Extension(term.w.pull_back_lift(by_w), term.scale * tested)
                 result += term.pull_back_lift(by_lift, variable)
-        if self._local is not None and holds(self._local, [variable.terminal]):
+        if self._local is not None and depends_on(self._local, [variable.terminal]):
             slope = differentiate(self._local, [variable.terminal], variable.space.tests)
             if not is_empty(slope):
                 by_dofs = assemble_vector(self._compiler.form(slope, self._mesh))
                 result += variable.from_directions(by_dofs)
         return result
 
-    def differentiate_state(self, variable: Variable, layer: Layer | None) -> np.ndarray:
+    def differentiate_state(self, variable: Variable, layer: WeightedFunction | None) -> np.ndarray:
         """The derivatives by the nodal values, and by the factor of their layer."""
         by_itself = self.differentiate(variable)
         if not layer or not any(layer.weights):

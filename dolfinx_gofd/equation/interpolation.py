@@ -12,8 +12,8 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from dolfinx_gofd._util.fem_tools import Compiler, Watcher, find_data
-from dolfinx_gofd._util.ufl_tools import as_use, differentiate, flatten, holds
+from dolfinx_gofd._util.fem_tools import ChangeDetector, Compiler, find_data
+from dolfinx_gofd._util.ufl_tools import as_use, depends_on, differentiate, expand_indices
 from dolfinx_gofd.equation.variable import Variable
 from dolfinx_gofd.mesh.dofs import Dofs
 from dolfinx_gofd.mesh.layout import Layout, unroll
@@ -21,7 +21,7 @@ from dolfinx_gofd.mesh.spaces import Components, ProductSpace
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
+class InterpolationMatrix:
     """A sparse map from the owned entries of a space to the owned dofs of a scheme. Collective.
 
     Attributes:
@@ -40,20 +40,20 @@ class Sampling:
         """The transposed map."""
         return self.source.accumulate(self._transposed @ values)[: self.source.owned]
 
-    def scaled(self, left: np.ndarray, right: np.ndarray | None = None) -> "Sampling":
+    def scaled(self, left: np.ndarray, right: np.ndarray | None = None) -> "InterpolationMatrix":
         """The map with its rows, and perhaps its owned columns, multiplied by factors."""
         matrix = self.matrix.copy()
         matrix.data = matrix.data * np.repeat(left, np.diff(matrix.indptr))
         if right is not None:
             matrix.data = matrix.data * self.source.with_ghosts(right)[matrix.indices]
-        return Sampling(self.source, matrix)
+        return InterpolationMatrix(self.source, matrix)
 
-    def conjugate(self) -> "Sampling":
+    def conjugate(self) -> "InterpolationMatrix":
         """The map with conjugate entries."""
-        return Sampling(self.source, self.matrix.conjugate())
+        return InterpolationMatrix(self.source, self.matrix.conjugate())
 
-    def __abs__(self) -> "Sampling":
-        return Sampling(self.source, abs(self.matrix))
+    def __abs__(self) -> "InterpolationMatrix":
+        return InterpolationMatrix(self.source, abs(self.matrix))
 
     def pick(self, columns: np.ndarray) -> np.ndarray:
         """Each row's entry in the given column."""
@@ -72,7 +72,7 @@ class Interpolant:
     """A scalar expression at the owned dofs of a space. Every method is collective."""
 
     def __init__(self, expression: ufl.core.expr.Expr, dofs: Dofs, compiler: Compiler) -> None:
-        self.expression, self._dofs, self._compiler = flatten(expression), dofs, compiler
+        self.expression, self._dofs, self._compiler = expand_indices(expression), dofs, compiler
 
     def values(self) -> np.ndarray:
         """The values of an expression without an argument."""
@@ -90,7 +90,9 @@ class Interpolant:
             return np.zeros((count, 0)), np.zeros((count, 0), np.int32)
         if self._selection is not None:
             return np.ones((count, 1)), self._selection[1][:, None]
-        return self._evaluate(), unroll(W.dofmap.list[self._dofs.homes[0][:count]], W.dofmap.bs)
+        return self._evaluate(), unroll(
+            W.dofmap.list[self._dofs.owning_cells[0][:count]], W.dofmap.bs
+        )
 
     def derivative(self, variables: Sequence, source: ProductSpace) -> "LinearMap":
         """The derivative by a Function, or a Constant, for each block of a space."""
@@ -99,7 +101,7 @@ class Interpolant:
 
     def pull_back(self, by_values: np.ndarray, variable: Variable) -> np.ndarray | float:
         """The derivatives by a variable, given those by the values."""
-        if not holds(self.expression, [variable.terminal]):
+        if not depends_on(self.expression, [variable.terminal]):
             return 0.0
         derivative = self.derivative([variable.terminal], variable.space)
         return variable.from_directions(derivative.sampling().transpose(by_values))
@@ -118,7 +120,7 @@ class Interpolant:
 
     @cached_property
     def _evaluate(self) -> Callable[[], np.ndarray]:
-        msh, (cells, places) = self._dofs.cells.mesh, self._dofs.homes
+        msh, (cells, places) = self._dofs.cells.mesh, self._dofs.owning_cells
         tabulate = self._compiler.tabulator(self.expression, msh, self._dofs.element.points)
         used, positions = np.unique(cells[: self._dofs.owned], return_inverse=True)
         places = places[: self._dofs.owned]
@@ -139,12 +141,12 @@ class LinearMap:
         zeros = {a: ufl.zero(*a.ufl_shape) for a in arguments}
         alone = (zeros | {a: ufl.TestFunction(a.ufl_function_space())} for a in arguments)
         self._blocks = [Interpolant(ufl.replace(expression, x), dofs, compiler) for x in alone]
-        self._source, self._watcher = source, Watcher(find_data(expression), dofs.comm)
+        self._source, self._watcher = source, ChangeDetector(find_data(expression), dofs.comm)
 
-    def sampling(self) -> Sampling:
+    def sampling(self) -> InterpolationMatrix:
         """The present map. It is the same object until its data change. Collective."""
         if self._watcher.changed():
-            self._sampling = Sampling(self._source, self._assemble())
+            self._sampling = InterpolationMatrix(self._source, self._assemble())
             self._watcher.remember()
         return self._sampling
 

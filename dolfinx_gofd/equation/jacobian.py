@@ -13,7 +13,7 @@ from dolfinx_gofd._util.fem_tools import scalar_type
 from dolfinx_gofd._util.ownership import Scratch
 from dolfinx_gofd._util.shell import create_shell
 from dolfinx_gofd._util.values import require_finite
-from dolfinx_gofd.equation.interpolation import Sampling
+from dolfinx_gofd.equation.interpolation import InterpolationMatrix
 from dolfinx_gofd.mesh.dofs import Constraints
 from dolfinx_gofd.mesh.spaces import ProductSpace
 from dolfinx_gofd.schemes.base import Scheme
@@ -26,13 +26,13 @@ class Properties(NamedTuple):
     positive: bool = True
 
 
-class Coupling(NamedTuple):
+class NonlocalBlock(NamedTuple):
     """scale · testᵀ · (the scheme's operator) · trial, in the rows of the component ``tested``."""
 
     scheme: Scheme
     scale: complex
-    test: Sampling
-    trial: Sampling
+    test: InterpolationMatrix
+    trial: InterpolationMatrix
     tested: int
     is_transposed: bool = False
 
@@ -41,7 +41,7 @@ class Coupling(NamedTuple):
         product = self.scheme.product_transposed if self.is_transposed else self.scheme.product
         return self.test.transpose(self.scale * product(self.trial(x)))
 
-    def transposed(self) -> "Coupling":
+    def transposed(self) -> "NonlocalBlock":
         """Its transpose."""
         return self._replace(test=self.trial, trial=self.test, is_transposed=not self.is_transposed)
 
@@ -55,7 +55,7 @@ class Coupling(NamedTuple):
         factor = (overlap / square).real if square else 0.0
         differs = layout.anywhere((abs(trial - factor * test) > rounding * abs(trial)).data)
         is_real = not layout.anywhere(self.test.matrix.data.imag)
-        is_positive = factor >= 0 or self.scheme.is_smoothing  # The other terms may outweigh it.
+        is_positive = factor >= 0 or self.scheme.is_compact  # The other terms may outweigh it.
         return Properties(self.scheme.is_symmetric and is_real and not differs, is_positive)
 
 
@@ -64,7 +64,7 @@ class Jacobian:
     """The matrix without constraints, on owned entries. Every method is collective."""
 
     space: ProductSpace
-    couplings: tuple[Coupling, ...]
+    couplings: tuple[NonlocalBlock, ...]
     local: PETSc.Mat | None
 
     def apply(self, x: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ class Jacobian:
 
     def require_invertible(self, free: np.ndarray) -> None:
         """Raise if a free row or column holds nothing but smoothing operators."""
-        if not any(c.scheme.is_smoothing for c in self.couplings):
+        if not any(c.scheme.is_compact for c in self.couplings):
             return
         for is_transposed in (False, True):
             strong, weak = np.zeros((2, self.space.owned))
@@ -135,7 +135,7 @@ class Jacobian:
                     strong += linalg.multiply(sizes, 1.0 * free, is_transposed).real
             for c in self.couplings:
                 side = abs(c.trial if is_transposed else c.test)
-                total = weak if c.scheme.is_smoothing else strong
+                total = weak if c.scheme.is_compact else strong
                 total += side.transpose(np.full(c.scheme.dofs.owned, abs(c.scale)))
             if self.space.anywhere(free & (weak > 0) & (strong == 0)):
                 raise ValueError(
@@ -155,7 +155,7 @@ class Jacobian:
             result[rows] += left * right * coupling.scheme.diagonal
         return result
 
-    def nodal_factors(self, coupling: Coupling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def nodal_factors(self, coupling: NonlocalBlock) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows of a coupling's diagonal block, and its factors from the left and right."""
         rows = self.space.rows(coupling.tested, coupling.scheme.dofs)
         return rows, coupling.scale * coupling.test.pick(rows), coupling.trial.pick(rows)

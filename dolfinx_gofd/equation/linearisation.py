@@ -11,8 +11,8 @@ from dolfinx import fem, mesh
 
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.fem_tools import (
+    ChangeDetector,
     Compiler,
-    Watcher,
     assemble_vector,
     create_assembler,
     find_data,
@@ -20,11 +20,11 @@ from dolfinx_gofd._util.fem_tools import (
 from dolfinx_gofd._util.linalg import create_diagonal
 from dolfinx_gofd._util.ownership import Owner, Scratch
 from dolfinx_gofd._util.reporting import timer
-from dolfinx_gofd._util.ufl_tools import find_products, flatten, from_entries, holds
+from dolfinx_gofd._util.ufl_tools import depends_on, expand_indices, find_products, from_entries
 from dolfinx_gofd._util.values import scalar_value
 from dolfinx_gofd.equation.basis import Unknown
-from dolfinx_gofd.equation.interpolation import LinearMap, Sampling
-from dolfinx_gofd.equation.jacobian import Coupling, Jacobian
+from dolfinx_gofd.equation.interpolation import InterpolationMatrix, LinearMap
+from dolfinx_gofd.equation.jacobian import Jacobian, NonlocalBlock
 from dolfinx_gofd.equation.terms import Samplings, compile_terms
 from dolfinx_gofd.forms.parsing import ParsedForm, Term, conjugate
 from dolfinx_gofd.mesh.assembly import distribute, select
@@ -41,7 +41,7 @@ class Linearisation(Owner):
     ) -> None:
         super().__init__()
         self._unknown, self._compiler, self._mesh = unknown, compiler, msh
-        nodal = [term for term in form.terms if holds(term.v, unknown.space.trials)]
+        nodal = [term for term in form.terms if depends_on(term.v, unknown.space.trials)]
         self.form = form._replace(terms=tuple(term for term in form.terms if term not in nodal))
         self._nodal = [NodalTerm(term, unknown) for term in nodal]
         self._tested = [unknown.bases.find_tested(term) for term in self.form.terms]
@@ -58,7 +58,7 @@ class Linearisation(Owner):
         layers = local and list(map(coefficients.layers.get, local.coefficients()))
         if layers != self._layers:
             self._local, self._layers = self._unknown.weigh(local, coefficients), layers
-            self._watcher = Watcher(find_data(self._local), self._unknown.space.comm)
+            self._watcher = ChangeDetector(find_data(self._local), self._unknown.space.comm)
             vars(self).pop("_assemble", None)
 
     def jacobian(self) -> Jacobian:
@@ -77,7 +77,9 @@ class Linearisation(Owner):
             self.form.terms, self._sides, self._tested, strict=True
         ):
             scale = scalar_value(old.space.comm, "coefficient", term.scale)
-            couplings.append(Coupling(term.scheme, scale, test(), trial(), row, term.is_transposed))
+            couplings.append(
+                NonlocalBlock(term.scheme, scale, test(), trial(), row, term.is_transposed)
+            )
         if local is not old.local or tuple(couplings) != old.couplings:
             self._jacobian = Jacobian(old.space, tuple(couplings), local)
         return self._jacobian
@@ -97,8 +99,10 @@ class Linearisation(Owner):
     def is_saddle_point(self) -> bool:
         """Whether a field lacks a diagonal block, or the fractional part of one."""
         space, pairs = self._unknown.space, zip(self.form.terms, self._tested, strict=True)
-        rows = [(term, c) for term, c in pairs if not term.scheme.is_smoothing]
-        own = {c for term, c in rows if c in space.find_orders(flatten(term.w), space.trials)}
+        rows = [(term, c) for term, c in pairs if not term.scheme.is_compact]
+        own = {
+            c for term, c in rows if c in space.find_orders(expand_indices(term.w), space.trials)
+        }
         fields = set(range(len(space.spaces))) - set(space.reals)
         return len(fields) > 1 and not (
             all(c in own for _, c in rows) and fields <= own.union(self.diagonal_orders)
@@ -115,7 +119,7 @@ class NodalTerm:
     def __init__(self, term: Term, unknown: Unknown) -> None:
         self._space, self._dofs = space, dofs = unknown.space, term.scheme.dofs
         self._rows = space.rows(unknown.bases.find_tested(term), dofs)
-        self._sampling: Sampling | None = None
+        self._sampling: InterpolationMatrix | None = None
         self._factors = np.zeros(dofs.owned)
         (self._term,) = compile_terms([term], [True])
         # Only one entry of the test functions occurs, so ones in all of them leave c.

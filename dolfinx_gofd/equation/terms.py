@@ -8,20 +8,20 @@ import ufl
 from dolfinx import mesh
 
 from dolfinx_gofd._util.fem_tools import Compiler
-from dolfinx_gofd._util.ufl_tools import holds
+from dolfinx_gofd._util.ufl_tools import depends_on
 from dolfinx_gofd._util.values import scalar_value
 from dolfinx_gofd.equation.basis import Unknown
-from dolfinx_gofd.equation.interpolation import Interpolant, LinearMap, Sampling
+from dolfinx_gofd.equation.interpolation import Interpolant, InterpolationMatrix, LinearMap
 from dolfinx_gofd.equation.variable import Variable
 from dolfinx_gofd.exterior.data import Exterior
-from dolfinx_gofd.exterior.far_field import Lift
+from dolfinx_gofd.exterior.far_field import Extension
 from dolfinx_gofd.forms.parsing import Term
 from dolfinx_gofd.operators.base import create_exterior, scheme_of
 from dolfinx_gofd.schemes.base import Scheme
 from dolfinx_gofd.solution.coefficients import Coefficients
 
 # A collective function, which gives the same object until the data of its map change.
-type Current = Callable[[], Sampling]
+type Current = Callable[[], InterpolationMatrix]
 
 
 def to_unknowns(scheme: Scheme) -> np.ndarray:
@@ -90,7 +90,7 @@ class CompiledTerm:
         scale: The term's scale at that time.
     """
 
-    lift: Lift
+    lift: Extension
     scale: complex
 
     def __init__(self, term: Term, exterior: Exterior, extrapolates: bool) -> None:
@@ -104,14 +104,14 @@ class CompiledTerm:
         """Make the operand, for what its Functions now stand for."""
         self.w = Operand(self.term.w, self.scheme, coefficients, compiler, self.extrapolates)
 
-    def update(self, lifts: dict[Exterior, Lift]) -> None:
+    def update(self, lifts: dict[Exterior, Extension]) -> None:
         """Read the scalars, and the exterior data unless they are among the ``lifts``."""
         self._read_scalars()
-        self.lift = Lift(*np.zeros((2, self.scheme.dofs.owned)))
+        self.lift = Extension(*np.zeros((2, self.scheme.dofs.owned)))
         if self._amount:
             if self._exterior not in lifts:
                 lifts[self._exterior] = self._exterior.lift()
-            self.lift = Lift._make(self._amount * part for part in lifts[self._exterior])
+            self.lift = Extension._make(self._amount * part for part in lifts[self._exterior])
 
     def action(self) -> np.ndarray:
         """The term for each of the scheme's test functions, without its scale."""
@@ -122,9 +122,9 @@ class CompiledTerm:
     def lift_may_hold(self, variable: Variable) -> bool:
         """Whether the lift may depend on a variable. Not collective."""
         is_hidden = variable.is_constant and self._exterior.is_opaque
-        return is_hidden or holds(self.term.amount, [variable.terminal])
+        return is_hidden or depends_on(self.term.amount, [variable.terminal])
 
-    def pull_back_lift(self, by_lift: Lift, variable: Variable) -> np.ndarray | float:
+    def pull_back_lift(self, by_lift: Extension, variable: Variable) -> np.ndarray | float:
         """The derivatives by a Constant, given those by the lift."""
         result = variable.pull_back(self.term.amount, self._exterior.pair(by_lift))
         if self._exterior.is_opaque and self._amount:
@@ -148,7 +148,7 @@ def compile_terms(terms: Sequence[Term], extrapolates: Sequence[bool]) -> list[C
 
 def update_terms(terms: Iterable[CompiledTerm]) -> None:
     """Read the present scalars and exterior data. Collective."""
-    lifts: dict[Exterior, Lift] = {}
+    lifts: dict[Exterior, Extension] = {}
     for term in terms:
         term.update(lifts)
 
@@ -187,7 +187,7 @@ class Samplings:
         scheme: Scheme,
         side: ufl.core.expr.Expr,
         arguments: list[ufl.Argument],
-        finish: Callable[..., Sampling],
+        finish: Callable[..., InterpolationMatrix],
         has_rest: bool,
     ) -> Current:
         parts = [side]
@@ -200,24 +200,29 @@ class Samplings:
         return self._known[key]
 
 
-def _scale_tests(scheme: Scheme, unknown: Unknown, whole: Sampling) -> Sampling:
+def _scale_tests(
+    scheme: Scheme, unknown: Unknown, whole: InterpolationMatrix
+) -> InterpolationMatrix:
     return whole.scaled(to_unknowns(scheme), unknown.test.scale).conjugate()
 
 
 def _scale_trials(
-    scheme: Scheme, unknown: Unknown, whole: Sampling, rest: Sampling | None = None
-) -> Sampling:
+    scheme: Scheme,
+    unknown: Unknown,
+    whole: InterpolationMatrix,
+    rest: InterpolationMatrix | None = None,
+) -> InterpolationMatrix:
     # The rests hold the components without a weight, so those enter the operand's limit twice.
     if rest is not None:
         rest = rest.scaled(scheme.boundary, ~unknown.is_weighted)
-        whole = Sampling(whole.source, whole.matrix - rest.matrix)
+        whole = InterpolationMatrix(whole.source, whole.matrix - rest.matrix)
     return whole.scaled(to_unknowns(scheme), unknown.scale)
 
 
-def _keep(finish: Callable[..., Sampling], maps: list[LinearMap]) -> Current:
+def _keep(finish: Callable[..., InterpolationMatrix], maps: list[LinearMap]) -> Current:
     last: list = [None, None]
 
-    def current() -> Sampling:
+    def current() -> InterpolationMatrix:
         if (plain := [each.sampling() for each in maps]) != last[0]:
             last[:] = plain, finish(*plain)
         return last[1]

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_gofd._util.compat import create_space_of_constants
-from dolfinx_gofd._util.ufl_tools import find_slopes, holds
+from dolfinx_gofd._util.ufl_tools import depends_on, find_slopes
 from dolfinx_gofd._util.values import scalar_value
 from dolfinx_gofd.mesh.spaces import ProductSpace
 
@@ -50,7 +50,7 @@ class Variable(NamedTuple):
 
     def pull_back(self, scalar: ufl.core.expr.Expr, share: float) -> np.ndarray | float:
         """Return the derivatives, given this rank's share of that by an expression of Constants."""
-        if not holds(scalar, [self.terminal]):
+        if not depends_on(scalar, [self.terminal]):
             return 0.0
         slopes = find_slopes(scalar, self.terminal)
         values = [scalar_value(self.space.comm, "The derivative of a factor", x) for x in slopes]

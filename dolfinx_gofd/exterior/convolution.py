@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.machine import memory_per_rank
 from dolfinx_gofd._util.values import evaluate
 from dolfinx_gofd.exterior.data import Exterior, ExteriorData
-from dolfinx_gofd.exterior.far_field import Lift, sampling
+from dolfinx_gofd.exterior.far_field import Extension, sampling
 from dolfinx_gofd.exterior.spline_means import (
     Box,
     OuterMeans,
@@ -47,16 +47,16 @@ class ConvolutionExterior(Exterior):
                 "exterior_reach and exterior_far_value, and give the kernel a radius."
             )
         super().__init__(scheme, data)
-        self._last: tuple[np.ndarray, Lift] | None = None
+        self._last: tuple[np.ndarray, Extension] | None = None
 
     @override
-    def _lift_one(self) -> Lift:
+    def _lift_one(self) -> Extension:
         scheme, ones = self._scheme, np.ones(self._scheme.dofs.owned)
         whole = scheme.kernel.mass * integrate_basis(scheme.dofs)
-        return Lift(0 * ones, whole - scheme.product(ones))
+        return Extension(0 * ones, whole - scheme.product(ones))
 
     @override
-    def _lift(self, g: Callable) -> Lift:
+    def _lift(self, g: Callable) -> Extension:
         """A callable is sampled every time, but convolved only if its values have changed."""
         (on_grid, outer), comm = self._surroundings, self._scheme.comm
         with sampling(comm):
@@ -65,8 +65,8 @@ class ConvolutionExterior(Exterior):
         with sampling(comm):
             means = outer.integrate(g, values, jump)
         if not self._last or comm.allreduce(not np.array_equal(means, self._last[0]), MPI.LOR):
-            action = by_parts(on_grid.act, means.copy())
-            self._last = means, Lift(0 * action, action)
+            action = apply_to_complex(on_grid.act, means.copy())
+            self._last = means, Extension(0 * action, action)
         return self._last[1]
 
     @cached_property

@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dolfinx_gofd._util.reporting import timer
 from dolfinx_gofd._util.values import is_callback, is_scalar, scalar_value, split_value
-from dolfinx_gofd.exterior.far_field import Lift
+from dolfinx_gofd.exterior.far_field import Extension
 from dolfinx_gofd.schemes.base import Scheme
 
 type ExteriorValue = complex | fem.Constant | Callable
@@ -52,26 +52,26 @@ class Exterior:
                 f"not {type(data.g).__name__}: it is needed outside the mesh."
             )
 
-    def lift(self) -> Lift:
+    def lift(self) -> Extension:
         """The current data's contribution."""
         if is_callback(g := self._data.g):
             with timer("exterior data"):
                 return self._lift(g)
         if value := scalar_value(self._scheme.comm, "exterior", g):
-            return Lift._make(value * part for part in self._unit)
-        return Lift(*np.zeros((2, self._scheme.dofs.owned)))
+            return Extension._make(value * part for part in self._unit)
+        return Extension(*np.zeros((2, self._scheme.dofs.owned)))
 
     @property
     def is_opaque(self) -> bool:
         """Whether the data may depend on a Constant that no form shows. Not collective."""
         return is_callback(self._data.g) or self._data.far_value is not None
 
-    def pair(self, by_lift: Lift) -> float:
+    def pair(self, by_lift: Extension) -> float:
         """This rank's share of the product of the lift's values and action with two vectors."""
         lift = self.lift()
         return by_lift.values @ lift.values + by_lift.action @ lift.action
 
-    def difference(self, by_lift: Lift, entries: np.ndarray) -> np.ndarray:
+    def difference(self, by_lift: Extension, entries: np.ndarray) -> np.ndarray:
         """The derivatives of ``pair`` by the entries of a Constant that a callable may read."""
         slopes, step = np.zeros(len(entries)), np.finfo(entries.dtype).eps ** (1 / 3)
         for i, value in enumerate(entries.copy()):
@@ -92,11 +92,11 @@ class Exterior:
         return slopes
 
     @cached_property
-    def _unit(self) -> Lift:
+    def _unit(self) -> Extension:
         return self._lift_one()
 
-    def _lift_one(self) -> Lift:
+    def _lift_one(self) -> Extension:
         raise NotImplementedError
 
-    def _lift(self, g: Callable) -> Lift:
+    def _lift(self, g: Callable) -> Extension:
         raise NotImplementedError

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import basix
 import numpy as np
 
-from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.values import evaluate
 from dolfinx_gofd.exterior.far_field import sampling
 from dolfinx_gofd.laplacian.poisson import Poisson
@@ -34,7 +34,7 @@ def read_outside(
     return np.array([values[0] - rise, rise / step])
 
 
-class Extension:
+class SmoothExtension:
     """G = G₀ + ρ κ, which has the data's values and nearly their slope. Collective throughout.
 
     G₀ and κ are harmonic. A kink at the boundary would be a term that no weighted basis can follow.
@@ -80,7 +80,7 @@ class Extension:
     def extend(self, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """The owned values of G for those samples."""
         dofs, rho = self._dofs, self._poisson.torsion
-        harmonic = by_parts(self._poisson.extend, values)
+        harmonic = apply_to_complex(self._poisson.extend, values)
         missing, unit = slopes - self._slope(harmonic), self._slope(rho)
 
         def around_dofs(at_facets: np.ndarray) -> np.ndarray:
@@ -88,8 +88,8 @@ class Extension:
 
         # Least squares over each dof's facets. In convex corners ρ has no slope to offer.
         squares = around_dofs(unit**2 + (0.01 * dofs.largest(unit)) ** 2) + 1e-300
-        kappa = by_parts(around_dofs, missing * unit) / squares
-        return harmonic + rho * by_parts(self._poisson.extend, kappa)
+        kappa = apply_to_complex(around_dofs, missing * unit) / squares
+        return harmonic + rho * apply_to_complex(self._poisson.extend, kappa)
 
     def _slope(self, values: np.ndarray) -> np.ndarray:
         return (self._slopes * self._dofs.with_ghosts(values)[self._cell_dofs]).sum(axis=1)

@@ -48,7 +48,7 @@ _FACE_NODES = {1: 1, 2: 128, 3: 20}
 LAST_EXPONENT = 300
 
 
-class Lift(NamedTuple):
+class Extension(NamedTuple):
     """Exterior data, as a function on all of space that the unknowns are added to.
 
     Attributes:
@@ -78,7 +78,7 @@ class Sampler(Protocol):
     def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
         """All the values of the data that matter."""
 
-    def lift(self, samples: list[np.ndarray]) -> tuple[Lift, float]:
+    def lift(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
         """Their contribution, and the relative error in u that the tail may cause."""
 
 
@@ -137,7 +137,7 @@ class Zones(ABC):
             defined = evaluate(name, lambda x: np.where(np.isfinite(y := g(x)), y, far), second)
             return [ring, np.full(first.shape[1], far), defined, *near]
 
-    def lift(self, samples: list[np.ndarray]) -> tuple[Lift, float]:
+    def lift(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
         """The data's contribution, and the relative error in u that the tail may cause."""
         comm, shape = self._comm, self._inner.shape
         ring, tails, near = samples[0], samples[1:3], samples[3:]
@@ -181,7 +181,7 @@ class Zones(ABC):
         """The data on the boundary, and then what else ``_act`` needs."""
 
     @abstractmethod
-    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Lift:
+    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Extension:
         """The lift, given the Toeplitz product, on the grid, of the other zones less ``base``."""
 
     def _sample_ring(self, g: Callable) -> np.ndarray:

@@ -12,7 +12,13 @@ from dolfinx_gofd._util.checks import require_positive
 from dolfinx_gofd._util.reporting import timer, warn
 from dolfinx_gofd._util.values import is_callback, is_scalar, require_same, scalar_value
 from dolfinx_gofd.exterior.data import Exterior, ExteriorData, ExteriorValue
-from dolfinx_gofd.exterior.far_field import LEAST_MARGIN, RANGE_EXPONENT, Lift, Sampler, sampling
+from dolfinx_gofd.exterior.far_field import (
+    LEAST_MARGIN,
+    RANGE_EXPONENT,
+    Extension,
+    Sampler,
+    sampling,
+)
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 
 # The tail matters if its error may change u by this share of what the data do.
@@ -40,12 +46,12 @@ class ZonedExterior(Exterior):
         if data.far_value is not None:
             scalar_value(scheme.comm, "exterior_far_value", data.far_value)
         self._zones: Sampler | None = None
-        self._last: tuple[list[np.ndarray], Lift] | None = None
+        self._last: tuple[list[np.ndarray], Extension] | None = None
         # A number with another far value is meant to jump there, so its tail is no surprise.
         self._warned = is_scalar(self._data.g)
 
     @override
-    def lift(self) -> Lift:
+    def lift(self) -> Extension:
         g, comm = self._data.g, self._scheme.comm
         if is_callback(g) or (far := self._find_far_value()) is None:
             return super().lift()
@@ -60,7 +66,7 @@ class ZonedExterior(Exterior):
             return self._lift(lambda x: value)
 
     @override
-    def _lift_one(self) -> Lift:
+    def _lift_one(self) -> Extension:
         return self._scheme.lift_one()
 
     def _find_far_value(self) -> complex | None:
@@ -86,7 +92,7 @@ class ZonedExterior(Exterior):
             return np.atleast_1d(g(x))
 
     @override
-    def _lift(self, g: Callable) -> Lift:
+    def _lift(self, g: Callable) -> Extension:
         """A callable is sampled every time, but convolved only if its values have changed."""
         scheme, comm = self._scheme, self._scheme.comm
         zones = self._zones = self._zones or scheme.create_zones(self._first_margin())

@@ -7,10 +7,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.values import evaluate, sample
-from dolfinx_gofd.exterior.extension import Extension
-from dolfinx_gofd.exterior.far_field import Lift, Zones, sampling
+from dolfinx_gofd.exterior.extension import SmoothExtension
+from dolfinx_gofd.exterior.far_field import Extension, Zones, sampling
 from dolfinx_gofd.exterior.spline_means import (
     Box,
     Coarsening,
@@ -25,15 +25,15 @@ from dolfinx_gofd.grid.spreading import spline_order
 from dolfinx_gofd.mesh.boundary import sum_normals
 
 if TYPE_CHECKING:
-    from dolfinx_gofd.schemes.gofd.scheme import SampledScheme
+    from dolfinx_gofd.schemes.gofd.scheme import GoFDScheme
 if TYPE_CHECKING:
-    from dolfinx_gofd.schemes.ewald.galerkin import SplitScheme
+    from dolfinx_gofd.schemes.ewald.galerkin import GalerkinScheme
 
 
 class SampledZones(Zones):
     """The zones of the sampled scheme."""
 
-    def __init__(self, scheme: "SampledScheme", margin: int) -> None:
+    def __init__(self, scheme: "GoFDScheme", margin: int) -> None:
         inside = scheme.transfer.to_grid(np.ones(scheme.dofs.owned)).real >= 0.5
         super().__init__(scheme, margin, inside)
         self._scheme = scheme
@@ -50,7 +50,7 @@ class SampledZones(Zones):
         with sampling(self._comm):
             return [evaluate(name, g, self._rim), sample(name, g, self._inner.coordinates, outside)]
 
-    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Lift:
+    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Extension:
         scheme = self._scheme
         values, on_grid = np.zeros(scheme.dofs.owned, distant.dtype), np.zeros_like(distant)
         values[scheme.fixed], on_grid[~self._inside] = near[0], near[1] - base
@@ -60,9 +60,9 @@ class SampledZones(Zones):
 class SplitZones(Zones):
     """The zones of the split scheme."""
 
-    def __init__(self, scheme: "SplitScheme", margin: int) -> None:
+    def __init__(self, scheme: "GalerkinScheme", margin: int) -> None:
         self._scheme, grid, dofs = scheme, scheme.grid, scheme.dofs
-        self._extension = Extension(dofs, scheme.poisson, scheme.spacings)
+        self._extension = SmoothExtension(dofs, scheme.poisson, scheme.spacings)
         self._spreading, self._local = scheme.plain_spreadings
         offsets = (dofs.points - scheme.cells.in_plane(grid.origin)).T
         monomials = [np.ones(len(dofs.numbers)), *offsets]
@@ -114,17 +114,17 @@ class SplitZones(Zones):
         with sampling(self._comm):
             return slab.average(g, values, ~self._core, jump)[~self._core]
 
-    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Lift:
+    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Extension:
         scheme, inner = self._scheme, self._extension.extend(near[0] - base, near[1])
         shares = np.concatenate([means.shares for means in self._means])
         ghosted = scheme.dofs.with_ghosts(inner)
         inside = [
-            by_parts(self._spreading.to_slab, ghosted),
-            by_parts(lambda x: self._tiles.collect(self._local.spread(x)), ghosted),
+            apply_to_complex(self._spreading.to_slab, ghosted),
+            apply_to_complex(lambda x: self._tiles.collect(self._local.spread(x)), ghosted),
         ]
         means = near[2] - base * shares + np.concatenate(inside)
         self._coarsening.apply(np.split(means, np.cumsum([len(x.shares) for x in self._means])))
         on_base, on_tiles = np.split(means, [len(distant)])
         on_base = scheme.convolve(on_base) + distant
-        on_runs = by_parts(lambda x: self._tiles.convolve(x, self._spectra), on_tiles)
+        on_runs = apply_to_complex(lambda x: self._tiles.convolve(x, self._spectra), on_tiles)
         return scheme.lift(inner + base, scheme.act_on_smooth(inner, on_base, on_runs))

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse
 
-from dolfinx_gofd._util.mpi import Nearby
+from dolfinx_gofd._util.mpi import NeighbourExchange
 from dolfinx_gofd._util.values import sample
 from dolfinx_gofd.exterior.extension import read_outside
 from dolfinx_gofd.grid.grid import Grid, from_indices, slab_planes
@@ -201,7 +201,7 @@ class Coarsening:
             sources = {i: _Smoother(x) for i, x in enumerate(boxes) if depths[i] == depth}
             points = np.vstack([np.empty((0, dim), int), *(x.points for x in sources.values())])
             coarser = [i for i, x in enumerate(depths) if x == depth - 1]
-            fetch = Nearby(comm, points[:, None], centres[coarser], radii[coarser]).fetch
+            fetch = NeighbourExchange(comm, points[:, None], centres[coarser], radii[coarser]).fetch
             points = fetch(points)
             self._steps.append((sources, fetch, {i: _find(boxes[i], points) for i in coarser}))
 

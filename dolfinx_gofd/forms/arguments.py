@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from dolfinx_gofd._util.checks import require_integrable, require_on_mesh, require_ufl_form
 from dolfinx_gofd._util.fem_tools import same_space, scalar_type
-from dolfinx_gofd._util.ufl_tools import holds, is_empty, to_entries
+from dolfinx_gofd._util.ufl_tools import depends_on, is_empty, to_entries
 from dolfinx_gofd.forms.parsing import ParsedForm, parse
 from dolfinx_gofd.mesh.spaces import create_arguments
 
@@ -96,13 +96,13 @@ def _is_in(argument: ufl.Argument, spaces: Sequence[fem.FunctionSpace], block: i
 def _with_rank(
     name: str, form: ParsedForm, rank: int | None, tests: list, trials: list
 ) -> ParsedForm:
-    if not all(holds(term.v, tests) for term in form.terms) or (
+    if not all(depends_on(term.v, tests) for term in form.terms) or (
         form.local is not None and not _vanishes(form.local, tests)
     ):
         raise ValueError(f"{name} has a term with no test function. Multiply each term by one.")
     if any(
-        holds(t.w, tests)
-        or (holds(t.v, trials) and not t.scheme.is_smoothing)
+        depends_on(t.w, tests)
+        or (depends_on(t.v, trials) and not t.scheme.is_compact)
         or not _vanishes(t.v, tests)
         for t in form.terms
     ):
@@ -110,15 +110,17 @@ def _with_rank(
             f"Each fractional term of {name} must be linear in a test function in its second "
             "place, and may have a trial function in its first."
         )
-    if rank == 1 and any(holds(piece, trials) for piece in form.pieces()):
+    if rank == 1 and any(depends_on(piece, trials) for piece in form.pieces()):
         raise ValueError(
             f"{name} must be a linear form, but it has a trial function. ufl.lhs and ufl.rhs split "
             "a form."
         )
     if rank == 2:
         # A matrix has no use for exterior data, which ufl.extract_blocks leaves in every block.
-        form = form._replace(terms=tuple(t for t in form.terms if t.w != 0 or holds(t.v, trials)))
-        if not all(holds(t.w, trials) or holds(t.v, trials) for t in form.terms) or (
+        form = form._replace(
+            terms=tuple(t for t in form.terms if t.w != 0 or depends_on(t.v, trials))
+        )
+        if not all(depends_on(t.w, trials) or depends_on(t.v, trials) for t in form.terms) or (
             form.local is not None and not _vanishes(form.local, trials)
         ):
             raise ValueError(
@@ -128,7 +130,7 @@ def _with_rank(
         functions = [ufl.Coefficient(a.ufl_function_space()) for a in trials]
         form = form.substitute(dict(zip(trials, functions, strict=True)))
         form = form.differentiate(functions, trials)
-        if any(holds(piece, functions) for piece in form.pieces()):
+        if any(depends_on(piece, functions) for piece in form.pieces()):
             raise ValueError(
                 f"{name} must be a bilinear form, but it is not linear in its trial function."
             )

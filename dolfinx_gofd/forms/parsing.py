@@ -14,9 +14,9 @@ from dolfinx_gofd._util.checks import require_ufl_form
 from dolfinx_gofd._util.fem_tools import IS_COMPLEX
 from dolfinx_gofd._util.ufl_tools import (
     count_sums,
+    depends_on,
     differentiate,
     find_slopes,
-    holds,
     is_empty,
     without_views,
 )
@@ -80,8 +80,8 @@ class ParsedForm(NamedTuple):
 
     def differentiate(self, functions: Sequence, trials: Sequence[ufl.Argument]) -> "ParsedForm":
         """The derivative by some Functions, which v may hold only beside a smoothing operator."""
-        varying = [term for term in self.terms if holds(term.v, functions)]
-        if not all(term.scheme.is_smoothing for term in varying):
+        varying = [term for term in self.terms if depends_on(term.v, functions)]
+        if not all(term.scheme.is_compact for term in varying):
             raise ValueError(
                 "The coefficient beside the test function in op(w, c * v) must not depend on the "
                 "solution. Take it from the last step, or make (-Δ)^s w an unknown of its own."
@@ -165,7 +165,7 @@ def _rejoin(summands: dict[Expr, Expr], call: Call) -> dict[Expr, Expr]:
 
     The sum is the same either way, but the boundary values follow from the whole operand.
     """
-    has_data = [w for w in summands if holds(w, [call.marker])]
+    has_data = [w for w in summands if depends_on(w, [call.marker])]
     parts = [w for w in summands if count_sums(w) < call.sums or (has_data and w not in has_data)]
     if len(parts) == 1 and len(summands) == 2:
         parts = list(summands)

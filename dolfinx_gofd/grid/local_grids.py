@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_gofd._util.mpi import Nearby
+from dolfinx_gofd._util.mpi import NeighbourExchange
 from dolfinx_gofd.grid.spreading import Spreading
 from dolfinx_gofd.grid.tiles import Tiles, merge_rows
 from dolfinx_gofd.kernels.bands import RATIO, Band
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.schemes.ewald.wall_distance import Profile
+from dolfinx_gofd.schemes.ewald.wall_distance import WallDistance
 
 # By dimension, in spacings of the next coarser grid: how far around those dofs a cut-off is one,
 # over what distance it then falls to zero, and over what distance the trust in D z does.
@@ -21,7 +21,7 @@ _WIDTHS = {1: (8, 64, 54), 2: (4, 16, 11), 3: (1, 4, 1)}
 _FINEST = 1e-10
 
 
-class Level(NamedTuple):
+class LocalGrid(NamedTuple):
     """One local grid.
 
     Attributes:
@@ -37,14 +37,16 @@ class Level(NamedTuple):
     cells: np.ndarray
 
 
-def cover_domain(dofs: Dofs, spacing: float) -> Level:
+def cover_domain(dofs: Dofs, spacing: float) -> LocalGrid:
     """A level that has no seam."""
-    return Level(spacing, ones := np.ones(len(dofs.numbers)), ones, np.ones(dofs.cells.count, bool))
+    return LocalGrid(
+        spacing, ones := np.ones(len(dofs.numbers)), ones, np.ones(dofs.cells.count, bool)
+    )
 
 
 def plan_levels(
     dofs: Dofs, spacing: float, wanted: np.ndarray, sizes: np.ndarray, budget: float
-) -> list[Level]:
+) -> list[LocalGrid]:
     """The levels below a spacing. Collective.
 
     If they do not fit the budget, the dofs whose cells would span the most spacings get less.
@@ -65,9 +67,9 @@ def plan_levels(
 
 def _fit_levels(
     dofs: Dofs, spacing: float, wanted: np.ndarray, budget: float
-) -> list[Level] | None:
+) -> list[LocalGrid] | None:
     cells, (flat, slope, trust) = dofs.cells, _WIDTHS[dofs.cells.dim]
-    levels: list[Level] = []
+    levels: list[LocalGrid] = []
     # A seam has an error of its own, so the last level must gain a whole step somewhere.
     count = math.floor(math.log(spacing * dofs.largest(1 / wanted), RATIO))
     for coarse in spacing / RATIO ** np.arange(count)[::-1]:
@@ -83,7 +85,7 @@ def _fit_levels(
             return None
         is_cut = _of_cells(dofs, dofs.near(~covered))
         trusted = dofs.with_ghosts(_fall(steps / trust)) * ~is_cut
-        levels.insert(0, Level(coarse / RATIO, cutoff, trusted, covered))
+        levels.insert(0, LocalGrid(coarse / RATIO, cutoff, trusted, covered))
     return levels
 
 
@@ -98,7 +100,7 @@ def _measure_distances(dofs: Dofs, core: np.ndarray, reach: float) -> np.ndarray
     is_outer = dofs.on_boundary | _of_cells(dofs, _touching(dofs, ~core))
     points, distances = dofs.points[: dofs.owned], np.zeros(dofs.owned)
     rim = points[core & is_outer[: dofs.owned]]
-    tree = KDTree(Nearby(dofs.comm, rim[:, None], points[~core], reach).fetch(rim))
+    tree = KDTree(NeighbourExchange(dofs.comm, rim[:, None], points[~core], reach).fetch(rim))
     distances[~core] = tree.query(points[~core], distance_upper_bound=reach)[0]
     return distances
 
@@ -113,7 +115,7 @@ def _of_cells(dofs: Dofs, chosen: np.ndarray) -> np.ndarray:
     return dofs.sum_at(dofs.of_cells[chosen], 1.0) > 0
 
 
-class LocalGrids:
+class LocalSpreading:
     """The spreading onto every level. Collective throughout, except where said.
 
     Args:
@@ -127,7 +129,11 @@ class LocalGrids:
     """
 
     def __init__(
-        self, dofs: Dofs, origin: np.ndarray, levels: Sequence[Level], profile: Profile | None
+        self,
+        dofs: Dofs,
+        origin: np.ndarray,
+        levels: Sequence[LocalGrid],
+        profile: WallDistance | None,
     ) -> None:
         self.spreadings, self.runs = [], []
         self._dofs, self._levels, self._size = dofs, levels, 0

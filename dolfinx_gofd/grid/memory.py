@@ -21,7 +21,7 @@ _TRIFLE = 1e7
 
 
 @dataclass(frozen=True)
-class Budget:
+class MemoryBudget:
     """Tells which grids over a box fit the machine. Every method is collective.
 
     Attributes:

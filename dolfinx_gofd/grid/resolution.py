@@ -12,12 +12,12 @@ from dolfinx_gofd._util.checks import require_positive
 from dolfinx_gofd._util.reporting import warn
 from dolfinx_gofd._util.values import require_same
 from dolfinx_gofd.grid.grid import Grid
-from dolfinx_gofd.grid.local_grids import Level, cover_domain, plan_levels
-from dolfinx_gofd.grid.memory import Budget
+from dolfinx_gofd.grid.local_grids import LocalGrid, cover_domain, plan_levels
+from dolfinx_gofd.grid.memory import MemoryBudget
 from dolfinx_gofd.grid.spreading import measure_supports, spline_order, spreading_bytes
 from dolfinx_gofd.grid.thin_features import advise_spacing, measure_widths, warn_unresolved
 from dolfinx_gofd.kernels.bands import RATIO
-from dolfinx_gofd.kernels.ewald import Balance
+from dolfinx_gofd.kernels.ewald import EwaldParameters
 from dolfinx_gofd.kernels.fractional import Kernel
 from dolfinx_gofd.kernels.horizon import LEAST_HORIZON
 from dolfinx_gofd.mesh.boundary import Boundary
@@ -47,7 +47,7 @@ _PER_CELL = {1: (8, 16, 48), 2: (1.4, 3.2, 10), 3: (1.5, 3, 10)}
 _PER_HEXAHEDRON = (0.9, 3, 7)
 # By dimension, from degree three on. In 2D the error is then so small that the splines' aliasing
 # and the layer's end would set it. In 3D the near part does, as the grid must stay coarse.
-_BALANCES = {1: Balance(), 2: Balance(0.9, 32.0), 3: Balance(0.5, 12.0)}
+_BALANCES = {1: EwaldParameters(), 2: EwaldParameters(0.9, 32.0), 3: EwaldParameters(0.5, 12.0)}
 # The grid follows the cells down to the size that this share of them are under.
 _SMALL_SHARE = 0.25
 # By dimension: the spacing over the thickness |Ω| / |∂Ω|, at most. Corners and thin parts leave a
@@ -134,7 +134,7 @@ class Resolution:
         length = choose_spacing(cells, spacing, partial(self._choose, boundary, kernel, budget))
         _require_resolved(kernel, length, cells.stretch)
         self.base = self._finest_whole = length
-        self.levels: list[Level] = []
+        self.levels: list[LocalGrid] = []
         self._horizon = kernel.horizon
 
         counts, sums = (dofs.sum_at(dofs.of_cells, x) for x in (1.0, cells.diameters[:, None]))
@@ -216,9 +216,9 @@ class Resolution:
             self.base, share = RATIO * self.base, share * RATIO**cells.dim
 
 
-def choose_balance(dofs: Dofs) -> Balance:
+def choose_balance(dofs: Dofs) -> EwaldParameters:
     """How the grids and the mesh share the work."""
-    return _BALANCES[dofs.cells.dim] if dofs.degree > 2 else Balance()
+    return _BALANCES[dofs.cells.dim] if dofs.degree > 2 else EwaldParameters()
 
 
 def follow_cells(dofs: Dofs) -> float:
@@ -230,7 +230,7 @@ def follow_cells(dofs: Dofs) -> float:
 
 def create_budget(
     dofs: Dofs, spacing: float, distributed: bool, finest: float = math.inf
-) -> Budget:
+) -> MemoryBudget:
     """What fits the machine, if grids down to ``finest`` cover the domain too. Collective."""
     cells, order = dofs.cells, spline_order(dofs.degree)
     _, supports = measure_supports(dofs, slice(None))
@@ -241,7 +241,7 @@ def create_budget(
 
     lower, upper = cells.bounds(np.concatenate(cells.extents, axis=1).T)
     margin = (order / 2 + 0.1) * spacing
-    return Budget(cells, (lower - margin, upper + margin), distributed, transfer_bytes)
+    return MemoryBudget(cells, (lower - margin, upper + margin), distributed, transfer_bytes)
 
 
 def _spacings_per_cell(dofs: Dofs) -> float:

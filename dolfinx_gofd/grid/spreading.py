@@ -19,7 +19,7 @@ from dolfinx_gofd.grid.energies import Stencil, box_energies
 from dolfinx_gofd.grid.grid import Grid, Patch, slab_points
 from dolfinx_gofd.mesh.batches import Batch, create_batches
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.schemes.ewald.wall_distance import Profile
+from dolfinx_gofd.schemes.ewald.wall_distance import WallDistance
 
 # By dimension: the degree that a rule needs for each grid spacing along a cell. It rises to the
 # second figure on cells that span many, where the Gauss points must be denser than the grid.
@@ -90,7 +90,7 @@ class Spreading:
         origin: np.ndarray,
         spacing: float,
         chosen: np.ndarray,
-        profile: Profile | None,
+        profile: WallDistance | None,
     ) -> None:
         self._dofs, self.spacing, self._order = dofs, spacing, spline_order(dofs.degree)
         dim, order, size = dofs.cells.dim, self._order, dofs.of_cells.shape[1]
@@ -187,7 +187,7 @@ class Spreading:
 class GridSpreading(Spreading):
     """The spreading of all cells onto a grid, of which each rank has a slab. Collective."""
 
-    def __init__(self, dofs: Dofs, grid: Grid, profile: Profile | None) -> None:
+    def __init__(self, dofs: Dofs, grid: Grid, profile: WallDistance | None) -> None:
         cells, self._grid = dofs.cells, grid
         origin, unused = cells.in_plane(grid.origin), 3 - cells.dim
         super().__init__(dofs, origin, grid.spacing, np.ones(cells.count, bool), profile)

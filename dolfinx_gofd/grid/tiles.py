@@ -15,7 +15,7 @@ import numpy as np
 from scipy import fft
 
 from dolfinx_gofd._util.jit import compiled
-from dolfinx_gofd._util.mpi import Nearby, plan_exchange
+from dolfinx_gofd._util.mpi import NeighbourExchange, plan_exchange
 
 # What a tile costs beside its points, in points.
 _OVERHEAD = 3000
@@ -92,7 +92,9 @@ class Tiles:
         for grid, (own, sizes) in enumerate(zip(runs, lengths, strict=True)):
             places, place = place + sizes.cumsum() - sizes, place + sizes.sum()
             radii = (own[:, 1] - own[:, 0]) / 2 + halo[1]
-            around, sources = map(Nearby(comm, own, own.mean(axis=1), radii).fetch, (own, places))
+            around, sources = map(
+                NeighbourExchange(comm, own, own.mean(axis=1), radii).fetch, (own, places)
+            )
             order = np.argsort(around[:, 0, 3 - dim], kind="stable")
             around, sources = around[order], sources[order]
             for tile in _cover(grid, own, around, halo, whole_halos) if len(own) else []:

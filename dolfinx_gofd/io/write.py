@@ -66,6 +66,9 @@ def write_xdmf(u: fem.Function, path: Path) -> None:
         values = tabulator(u, u.function_space.mesh, element.basix_element.points)(cells)
         nodal.x.array[nodal.function_space.dofmap.list] = values.reshape(len(cells), element.dim)
         u = nodal
-    with staged(path, msh.comm) as stand_in, io.XDMFFile(msh.comm, stand_in, "w") as file:
+    with (
+        staged(path, msh.comm) as sparse_approximation,
+        io.XDMFFile(msh.comm, sparse_approximation, "w") as file,
+    ):
         file.write_mesh(msh)
         file.write_function(u)

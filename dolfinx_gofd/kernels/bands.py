@@ -8,7 +8,13 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from dolfinx_gofd.kernels.ewald import TIME_STEP, Balance, Gaussians, Splitting, sum_products
+from dolfinx_gofd.kernels.ewald import (
+    TIME_STEP,
+    EwaldParameters,
+    Gaussians,
+    Splitting,
+    sum_products,
+)
 from dolfinx_gofd.kernels.fractional import Kernel
 
 # Each spacing is finer than the last by this many steps of the heat time, so the times coincide.
@@ -19,7 +25,7 @@ _WIDTHS = {1: 10, 2: 8, 3: 5}
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class ScaledSplitting:
     """A kernel, split for a grid. Its members are in the units of the mesh.
 
     Attributes:
@@ -49,7 +55,7 @@ class Split:
     @property
     def depth(self) -> float:
         """That of its layer along the boundary."""
-        return self.splitting.balance.depth * self.spacing
+        return self.splitting.parameters.depth * self.spacing
 
     def layer(self, depths: np.ndarray) -> np.ndarray:
         """Its coefficients (A_t, A_n, B, C) near the boundary, along a new first axis."""
@@ -59,9 +65,13 @@ class Split:
         return result
 
 
-def split_kernel(kernel: Kernel, dim: int, spacing: float, size: float, balance: Balance) -> Split:
+def split_kernel(
+    kernel: Kernel, dim: int, spacing: float, size: float, parameters: EwaldParameters
+) -> ScaledSplitting:
     """Split a kernel for a grid of up to ``size`` points a side."""
-    return Split(kernel, dim, spacing, kernel.in_units(spacing).split(dim, size, balance))
+    return ScaledSplitting(
+        kernel, dim, spacing, kernel.in_units(spacing).split(dim, size, parameters)
+    )
 
 
 class Band:
@@ -70,7 +80,7 @@ class Band:
     Its kernel is short, and is given a stencil that ends at ``reach`` points.
     """
 
-    def __init__(self, fine: Split, coarse: Split, order: int) -> None:
+    def __init__(self, fine: ScaledSplitting, coarse: ScaledSplitting, order: int) -> None:
         self._split, far = fine, fine.splitting.far
         moved = coarse.splitting.near.weights[-1] * RATIO ** (2 - 2 * fine.kernel.s)
         times, weights = far.times[: _STEPS + 1], np.append(far.weights[:_STEPS], moved)

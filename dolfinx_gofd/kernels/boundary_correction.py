@@ -15,7 +15,13 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy import special
 
-from dolfinx_gofd.kernels.ewald import TIME_STEP, Balance, Gaussians, Splitting, create_splitting
+from dolfinx_gofd.kernels.ewald import (
+    TIME_STEP,
+    EwaldParameters,
+    Gaussians,
+    Splitting,
+    create_splitting,
+)
 
 _INTERVALS = 2**14
 _LOG_INTERVALS, _LOG_RANGE = 2**11, 20.0
@@ -23,8 +29,8 @@ _LOG_INTERVALS, _LOG_RANGE = 2**11, 20.0
 
 def dirichlet_layer(s: float, splitting: Splitting, depths: np.ndarray) -> np.ndarray:
     """The coefficients (A_t, A_n, B, C) along a new first axis, for positive depths."""
-    z = np.minimum(depths, deepest := splitting.balance.depth)
-    result = _look_up(_dirichlet_table(s, splitting.balance), z * (_INTERVALS / deepest))
+    z = np.minimum(depths, deepest := splitting.parameters.depth)
+    result = _look_up(_dirichlet_table(s, splitting.parameters), z * (_INTERVALS / deepest))
     # On the scale of the grid, tempering only scales the near part.
     result *= splitting.diffusivity * z**-s
     decay = z / depths
@@ -35,15 +41,15 @@ def dirichlet_layer(s: float, splitting: Splitting, depths: np.ndarray) -> np.nd
 
 def regional_layer(splitting: Splitting, depths: np.ndarray) -> np.ndarray:
     """The same for the regional operator, where R is built on the step z₊⁰ and B = C = 0."""
-    logs = np.log(np.clip(depths / splitting.balance.depth, math.exp(-_LOG_RANGE), 1))
+    logs = np.log(np.clip(depths / splitting.parameters.depth, math.exp(-_LOG_RANGE), 1))
     (R,) = _look_up(_regional_table(splitting), (1 + logs / _LOG_RANGE) * _LOG_INTERVALS)
     return np.array([R, 2 * R - splitting.diffusivity, 0 * R, 0 * R])
 
 
-def fit_across_layer(function: Callable, balance: Balance) -> Chebyshev:
+def fit_across_layer(function: Callable, parameters: EwaldParameters) -> Chebyshev:
     """The interpolant of a function of the depth that is as smooth as the far part."""
-    degree = round(3.13 * balance.depth / balance.first_time**0.5)
-    return Chebyshev.interpolate(function, degree, (0, balance.depth))
+    degree = round(3.13 * parameters.depth / parameters.first_time**0.5)
+    return Chebyshev.interpolate(function, degree, (0, parameters.depth))
 
 
 def diffuse_power(s: float, k: int, t: np.ndarray | float, z: np.ndarray) -> np.ndarray:
@@ -58,7 +64,7 @@ def diffuse_power(s: float, k: int, t: np.ndarray | float, z: np.ndarray) -> np.
 def _regional_table(splitting: Splitting) -> np.ndarray:
     """R at depths that are evenly spaced in their logarithm."""
     near, logs = splitting.near, _LOG_RANGE * (np.arange(_LOG_INTERVALS + 2) / _LOG_INTERVALS - 1)
-    z = splitting.balance.depth * np.exp(logs)
+    z = splitting.parameters.depth * np.exp(logs)
     y = z[:, None] / np.sqrt(4 * near.times)
     steps = special.erfc(-y) / 2 - y * np.exp(-np.minimum(y**2, 200)) / math.sqrt(4 * math.pi)
     return (steps @ near.weights)[None]
@@ -75,12 +81,12 @@ def _look_up(table: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _dirichlet_table(s: float, balance: Balance) -> np.ndarray:
+def _dirichlet_table(s: float, parameters: EwaldParameters) -> np.ndarray:
     """z^s / α times A_t, A_n, B and z C, at evenly spaced depths."""
-    depth, fit = balance.depth, partial(fit_across_layer, balance=balance)
+    depth, fit = parameters.depth, partial(fit_across_layer, parameters=parameters)
     # From the last of these times on, power series in z converge quickly.
-    count = math.ceil(math.log(depth**2 / 4 / balance.first_time) / TIME_STEP) + 1
-    parts = create_splitting(s, count, balance)
+    count = math.ceil(math.log(depth**2 / 4 / parameters.first_time) / TIME_STEP) + 1
+    parts = create_splitting(s, count, parameters)
     N = fit(partial(_far_sum, parts.far, s, 2))
     R2 = -N - fit(partial(_far_sum, parts.far, s, 4))
     R1 = R2.integ(k=_deep_near_sum(parts, s, 1), lbnd=depth)
@@ -115,6 +121,6 @@ def _deep_near_sum(parts: Splitting, s: float, k: int) -> float:
     total = 0.0
     for n in range(6):
         order = k + 2 * n
-        derivative = special.poch(s + 1 - order, order) * parts.balance.depth ** (s - order)
+        derivative = special.poch(s + 1 - order, order) * parts.parameters.depth ** (s - order)
         total += (n + 1) / math.factorial(n) * parts.near.moment(n) * derivative
     return total

@@ -21,7 +21,7 @@ _LONG_TIME = 40
 _NEAR_COUNT = 120
 
 
-class Balance(NamedTuple):
+class EwaldParameters(NamedTuple):
     """How the two parts share the work.
 
     Attributes:
@@ -61,14 +61,14 @@ class Splitting:
 
     near: Gaussians
     far: Gaussians
-    balance: Balance
+    parameters: EwaldParameters
 
     @property
     def diffusivity(self) -> float:
         """α, the near part's coefficient."""
         return self.near.moment(0)
 
-    def far_response(self, squares: np.ndarray) -> np.ndarray:
+    def far_symbol(self, squares: np.ndarray) -> np.ndarray:
         """About the far symbol, at the given values of ξ²."""
         return self.far.evaluate(squares)
 
@@ -95,28 +95,28 @@ class Splitting:
 
 
 def create_splitting(
-    s: float, count: int, balance: Balance, share: Callable | None = None
+    s: float, count: int, parameters: EwaldParameters, share: Callable | None = None
 ) -> Splitting:
     """Split |ξ|^2s with ``count`` far times, or the symbol whose heat kernels have a ``share``.
 
     A symbol ∫ (1 - exp(-t ξ²)) μ(t) dt has the weights 0.4 t_j ∫ μ, taken from t_j on.
     """
-    times = balance.first_time * np.exp(TIME_STEP * np.arange(-_NEAR_COUNT, count))
+    times = parameters.first_time * np.exp(TIME_STEP * np.arange(-_NEAR_COUNT, count))
     tails = times**-s
     if share is not None:
         nodes, parts = special.roots_sh_legendre(4)
         steps = np.arange(-_NEAR_COUNT, count + 200)[:, None] + nodes
-        t = balance.first_time * np.exp(TIME_STEP * steps)
+        t = parameters.first_time * np.exp(TIME_STEP * steps)
         pieces = s * TIME_STEP * (t**-s * share(t)) @ parts
         pieces[-1] /= -math.expm1(-s * TIME_STEP)
         tails = pieces[::-1].cumsum()[::-1][: len(times)]
     weights = TIME_STEP * times * tails / math.gamma(1 - s)
     weights[0] /= -math.expm1(-TIME_STEP * (1 - s))
     near, far = weights[: _NEAR_COUNT + 1].copy(), weights[_NEAR_COUNT:]
-    near[-1] = -(near[:-1] @ times[:_NEAR_COUNT]) / balance.first_time
+    near[-1] = -(near[:-1] @ times[:_NEAR_COUNT]) / parameters.first_time
     far[0] -= near[-1]
     early, late = times[: _NEAR_COUNT + 1], times[_NEAR_COUNT:]
-    return Splitting(Gaussians(early, near), Gaussians(late, far), balance)
+    return Splitting(Gaussians(early, near), Gaussians(late, far), parameters)
 
 
 def _factors(times: np.ndarray, order: int, size: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import special
 
 from dolfinx_gofd.kernels import stencil
 from dolfinx_gofd.kernels.boundary_correction import dirichlet_layer, regional_layer
-from dolfinx_gofd.kernels.ewald import TIME_STEP, Balance, Splitting, create_splitting
+from dolfinx_gofd.kernels.ewald import TIME_STEP, EwaldParameters, Splitting, create_splitting
 from dolfinx_gofd.kernels.horizon import Truncated, integrate_tail
 
 
@@ -64,11 +64,11 @@ class Kernel:
         """The cosine transform of those entries, at the frequencies ``first`` of the first axis."""
         return stencil.compute_symbol(self.s, shape, first)
 
-    def split(self, dim: int, size: float, balance: Balance) -> Splitting:
+    def split(self, dim: int, size: float, parameters: EwaldParameters) -> Splitting:
         """The far and near parts for unit spacing, on a grid of up to ``size`` points a side."""
         count = math.ceil((2 * math.log(size) + 30 / (0.5 + self.s)) / TIME_STEP)
         tempered = partial(_tempered_share, dim, self.s, self.tempering) if self.tempering else None
-        whole = create_splitting(self.s, count, balance, tempered)
+        whole = create_splitting(self.s, count, parameters, tempered)
         if math.isinf(self.horizon):
             return whole
 
@@ -78,10 +78,12 @@ class Kernel:
 
         # That mixture has the truncated kernel's second moment and about its symbol, which is all
         # that a preconditioner needs.
-        similar = create_splitting(self.s, count, balance, within_horizon)
+        similar = create_splitting(self.s, count, parameters, within_horizon)
         density = partial(replace(self, horizon=math.inf).density, dim)
         mass = integrate_tail(density, dim, self.horizon)
-        return Truncated(whole.near, whole.far, balance, similar.far, density, self.horizon, mass)
+        return Truncated(
+            whole.near, whole.far, parameters, similar.far, density, self.horizon, mass
+        )
 
     def layer(self, splitting: Splitting, depths: np.ndarray) -> np.ndarray:
         """The near part's coefficients (A_t, A_n, B, C), at depths in spacings."""

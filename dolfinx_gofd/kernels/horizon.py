@@ -46,7 +46,7 @@ class Truncated(Splitting):
     mass: float
 
     @override
-    def far_response(self, squares: np.ndarray) -> np.ndarray:
+    def far_symbol(self, squares: np.ndarray) -> np.ndarray:
         return self.similar.evaluate(squares)
 
     @override
@@ -67,9 +67,9 @@ class Truncated(Splitting):
         def filtered(z: np.ndarray) -> np.ndarray:
             return np.sum([factor * diffuse_power(s, 0, t, z) for factor, t in _FILTER], axis=0)
 
-        deepest = self.balance.depth
+        deepest = self.parameters.depth
         z, knots = np.minimum(depths, deepest), np.linspace(0, deepest, 2**12)
-        table = fit_across_layer(filtered, self.balance)(knots)
+        table = fit_across_layer(filtered, self.parameters)(knots)
         return self.mass * (np.interp(z, knots, table) / z**s - 1) * (z < deepest)
 
     @override

@@ -25,7 +25,7 @@ _HANDOVER, _OVERLAP = 32, 16
 _TERMS = 12
 
 
-class Filtered:
+class RadialToeplitz:
     """The matrix for a ``spacing`` and splines of an ``order``, on a grid of some ``shape``."""
 
     def __init__(

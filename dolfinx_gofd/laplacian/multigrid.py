@@ -25,7 +25,7 @@ _ASPECT = 30
 _MOST_DOFS = {1: 10_000_000, 2: 1_000_000, 3: 100_000}
 
 
-class Laplacian(Owner):
+class Multigrid(Owner):
     """The stiffness matrix and its hierarchy. Collective.
 
     Args:

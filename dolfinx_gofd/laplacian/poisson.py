@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner
-from dolfinx_gofd._util.petsc_errors import explained, renew
+from dolfinx_gofd._util.petsc_errors import explain_petsc_errors, reset_after_error
 from dolfinx_gofd._util.shell import make_shell_preconditioner, on_arrays
 from dolfinx_gofd.laplacian.multigrid import (
-    Laplacian,
+    Multigrid,
     choose_direct_solver,
     damp_between_ranks,
     decouple,
@@ -24,7 +24,7 @@ from dolfinx_gofd.mesh.dofs import Dofs
 class Poisson(Owner):
     """CG, with a smoother around the multigrid cycle of degree one. Collective throughout."""
 
-    def __init__(self, dofs: Dofs, laplacian: Laplacian) -> None:
+    def __init__(self, dofs: Dofs, laplacian: Multigrid) -> None:
         super().__init__()
         self._dofs, self._inner = dofs, ~dofs.on_boundary[: dofs.owned]
         self._ksp = self._own(PETSc.KSP().create(dofs.comm))
@@ -69,7 +69,7 @@ class Poisson(Owner):
         return self._own(assemble_stiffness(self._dofs))
 
     def _solve(self, load: np.ndarray) -> np.ndarray:
-        with explained(partial(renew, self._ksp)):
+        with explain_petsc_errors(partial(reset_after_error, self._ksp)):
             x = linalg.on_vectors(self._dofs.comm, self._ksp.solve, self._inner * load, 0 * load)
         if self._ksp.getConvergedReason() <= 0:
             raise ValueError(
@@ -80,7 +80,7 @@ class Poisson(Owner):
 
 
 class _TwoLevels(Owner):
-    def __init__(self, K: PETSc.Mat, dofs: Dofs, laplacian: Laplacian) -> None:
+    def __init__(self, K: PETSc.Mat, dofs: Dofs, laplacian: Multigrid) -> None:
         super().__init__()
         self._K, self._laplacian = K, laplacian
         self._P = self._own(create_prolongation(dofs, laplacian))
@@ -104,7 +104,7 @@ class _TwoLevels(Owner):
         return self._residual
 
 
-def create_prolongation(fine: Dofs, laplacian: Laplacian) -> PETSc.Mat:
+def create_prolongation(fine: Dofs, laplacian: Multigrid) -> PETSc.Mat:
     """The interpolation from the Laplacian's unknowns, as a new matrix. Collective."""
     coarse = laplacian.dofs
     P = distribute(fine.interpolation_from(coarse), fine, coarse)

@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner, Scratch
-from dolfinx_gofd._util.petsc_errors import explained, renew
+from dolfinx_gofd._util.petsc_errors import explain_petsc_errors, reset_after_error
 from dolfinx_gofd.laplacian.multigrid import (
-    Laplacian,
+    Multigrid,
     choose_direct_solver,
     damp_between_ranks,
     sweep_options,
@@ -25,7 +25,7 @@ _DIRECT, _COARSEST = {1: np.inf, 2: 20_000, 3: 2_000}, 500
 _CYCLES = 3
 
 
-class Hierarchy(Owner):
+class PencilHierarchy(Owner):
     """K and M on every level, from fine to coarse. Construction is collective.
 
     Args:
@@ -42,7 +42,7 @@ class Hierarchy(Owner):
         if self.direct or K.getSize()[0] <= _DIRECT[dofs.cells.dim]:
             return
         linear = dofs if dofs.degree == 1 else create_dofs(dofs.cells, 1)
-        laplacian = self._own(Laplacian(linear, holds_boundary))
+        laplacian = self._own(Multigrid(linear, holds_boundary))
         first = [] if linear is dofs else [self._own(create_prolongation(dofs, laplacian))]
         for P in (*first, *laplacian.hierarchy()[0]):
             if P.getSize()[0] > _COARSEST:
@@ -55,10 +55,10 @@ class Hierarchy(Owner):
                 self.interpolations.append(P)
 
 
-class Shifted(Owner):
+class ShiftedSolver(Owner):
     """Solves with ``stiffness`` · K + ``mass`` · M. Every method is collective."""
 
-    def __init__(self, hierarchy: Hierarchy, stiffness: float, mass: float) -> None:
+    def __init__(self, hierarchy: PencilHierarchy, stiffness: float, mass: float) -> None:
         super().__init__()
         matrices = [self._own(K.copy()) for K, _ in hierarchy.matrices]
         for A, (_, M) in zip(matrices, hierarchy.matrices, strict=True):
@@ -91,7 +91,7 @@ class Shifted(Owner):
     def solve(self, b: np.ndarray, rtol: float) -> np.ndarray:
         """The solution, to a relative tolerance."""
         self._ksp.setTolerances(rtol=rtol, atol=0, max_it=2000)
-        with explained(partial(renew, self._ksp)):
+        with explain_petsc_errors(partial(reset_after_error, self._ksp)):
             x = linalg.on_vectors(self._A.comm, self._ksp.solve, self._scale * b, 0 * b)
         if self._ksp.getConvergedReason() <= 0 and self._A.comm.tompi4py().allreduce(
             np.isfinite(b).all(), min

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from dolfinx import mesh
 
-from dolfinx_gofd._util.mpi import Nearby
+from dolfinx_gofd._util.mpi import NeighbourExchange
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Dofs
 from dolfinx_gofd.mesh.layout import Layout
@@ -41,11 +41,11 @@ class Boundary(NamedTuple):
         return Boundary(*(x[chosen] for x in self))
 
     def near(self, comm: MPI.Comm, centres: np.ndarray, radii: np.ndarray | float) -> "Boundary":
-        """These pieces, and those of other ranks in a region, as for ``Nearby``. Collective.
+        """These pieces, and those of other ranks in a region, as for ``NeighbourExchange``. Collective.
 
         No partition changes their order.
         """
-        found = Boundary(*map(Nearby(comm, self.corners, centres, radii).fetch, self))
+        found = Boundary(*map(NeighbourExchange(comm, self.corners, centres, radii).fetch, self))
         return found.select(np.lexsort([*found.normals.T, *found.corners.mean(axis=1).T]))
 
 

@@ -41,7 +41,7 @@ class Dofs(Layout):
         self.on_boundary = self.sum_at(self.of_facets, 1.0) > 0
 
     @cached_property
-    def homes(self) -> tuple[np.ndarray, np.ndarray]:
+    def owning_cells(self) -> tuple[np.ndarray, np.ndarray]:
         """For each dof, ghosts included, one of its cells and its number there."""
         of_cells, places = self.V.dofmap.list, np.empty(len(self.numbers), np.int64)
         places[of_cells.ravel()[::-1]] = np.arange(of_cells.size)[::-1]
@@ -50,7 +50,7 @@ class Dofs(Layout):
     @cached_property
     def points(self) -> np.ndarray:
         """The coordinates of each dof within the plane of the mesh, shape ``(dofs, dim)``."""
-        cells, places = self.homes
+        cells, places = self.owning_cells
         table = self.cells.element.tabulate(0, self.element.points)[0, :, :, 0]
         return np.einsum("adn,dn->da", self.cells.nodes[:, cells], table[places], order="C")
 
@@ -85,7 +85,7 @@ class Dofs(Layout):
     def interpolation_from(self, other: "Dofs") -> scipy.sparse.csr_array:
         """The matrix from the ghosted values of another space on the mesh to these owned ones."""
         # fem.interpolation_matrix would take over ten times as long.
-        cells, places = (part[: self.owned] for part in self.homes)
+        cells, places = (part[: self.owned] for part in self.owning_cells)
         table = other.element.tabulate(0, self.element.points)[0, :, :, 0]
         values, columns = np.where(abs(table) > 1e-12, table, 0)[places], other.V.dofmap.list[cells]
         starts = np.arange(self.owned + 1) * table.shape[1]

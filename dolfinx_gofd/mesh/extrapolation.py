@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 from scipy.spatial import KDTree
 
-from dolfinx_gofd._util.mpi import Nearby
+from dolfinx_gofd._util.mpi import NeighbourExchange
 from dolfinx_gofd.mesh.dofs import Dofs
 
 # Each fit takes this many inner dofs for each coefficient of its polynomial.
@@ -13,7 +13,7 @@ _DONORS_PER_TERM = 3
 _LARGEST_GAIN = 100
 
 
-class Continuation:
+class BoundaryExtrapolation:
     """A linear map, by weighted least squares over the nearest inner dofs. Collective throughout.
 
     Attributes:
@@ -34,7 +34,7 @@ class Continuation:
         sums, counts = (dofs.sum_at(dofs.of_cells, x) for x in (dofs.cells.diameters[:, None], 1.0))
         reach = 4 * (sums / counts)[: dofs.owned][outer]
         while True:
-            self._nearby = Nearby(dofs.comm, own[:, None], targets, reach[:, None])
+            self._nearby = NeighbourExchange(dofs.comm, own[:, None], targets, reach[:, None])
             donors = self._nearby.fetch(own)
             distances, nearest = KDTree(donors).query(targets, np.arange(max(count, 1)) + 1)
             may_miss = (distances[:, -1] > reach) & (len(donors) < total)

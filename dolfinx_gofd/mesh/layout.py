@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import common, la
 
-from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.linalg import apply_to_complex
 
 
 class Layout:
@@ -31,11 +31,11 @@ class Layout:
 
     def accumulate(self, values: np.ndarray) -> np.ndarray:
         """Add up values over the ranks that share each entry."""
-        return by_parts(partial(self._share, add=True), values)
+        return apply_to_complex(partial(self._share, add=True), values)
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """Values at the owned entries, extended to the ghosts."""
-        return by_parts(partial(self._share, add=False), values)
+        return apply_to_complex(partial(self._share, add=False), values)
 
     def largest(self, values: np.ndarray) -> float:
         """The greatest magnitude among the values of all ranks."""

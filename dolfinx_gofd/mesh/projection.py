@@ -8,13 +8,13 @@ import numpy as np
 
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.ownership import Owner
-from dolfinx_gofd._util.petsc_errors import explained, renew
+from dolfinx_gofd._util.petsc_errors import explain_petsc_errors, reset_after_error
 from dolfinx_gofd._util.shell import create_shell
 from dolfinx_gofd.mesh.dofs import Constraints, Dofs
-from dolfinx_gofd.mesh.extrapolation import Continuation
+from dolfinx_gofd.mesh.extrapolation import BoundaryExtrapolation
 
 
-class Projection(Owner):
+class L2Projection(Owner):
     """Finds the finite element function with given moments. Every method is collective.
 
     Args:
@@ -26,7 +26,7 @@ class Projection(Owner):
     def __init__(self, dofs: Dofs, M: PETSc.Mat, fixed: np.ndarray) -> None:
         super().__init__()
         constraints, outer = Constraints(fixed), dofs.on_boundary[: dofs.owned]
-        continuation = Continuation(dofs) if dofs.anywhere(fixed) else None
+        continuation = BoundaryExtrapolation(dofs) if dofs.anywhere(fixed) else None
 
         def complete(values: np.ndarray) -> np.ndarray:
             if continuation is not None:
@@ -45,7 +45,7 @@ class Projection(Owner):
 
     def solve(self, moments: np.ndarray) -> np.ndarray:
         """The function's owned values."""
-        with explained(partial(renew, self._ksp)):
+        with explain_petsc_errors(partial(reset_after_error, self._ksp)):
             b = self._constraints.fill(moments)
             x = linalg.on_vectors(self._A.comm, self._ksp.solve, b, 0 * b)
         if self._ksp.getConvergedReason() <= 0:

@@ -103,7 +103,9 @@ class ProductSpace(Layout):
         self.comm, self.mesh = blocks[0].comm, spaces[0].mesh
         self.tests, self.trials = (create_arguments(spaces, number) for number in (0, 1))
         self.spaces = [space for block in blocks for space in block.spaces]
-        self.homes = [(b, c) for b, block in enumerate(blocks) for c in range(len(block.spaces))]
+        self.block_places = [
+            (b, c) for b, block in enumerate(blocks) for c in range(len(block.spaces))
+        ]
         self.reals = [c for c, W in enumerate(self.spaces) if is_real(W.ufl_element())]
         sizes = [b.owned for b in blocks] + [len(b.numbers) - b.owned for b in blocks]
         ranges = list(itertools.pairwise(itertools.accumulate(sizes, initial=0)))
@@ -122,12 +124,12 @@ class ProductSpace(Layout):
 
     def is_in(self, component: int, dofs: Dofs) -> bool:
         """Whether a component has the mesh and the element of a scalar space."""
-        b, c = self.homes[component]
+        b, c = self.block_places[component]
         return self.blocks[b].is_in(c, dofs)
 
     def rows(self, component: int, dofs: Dofs | None = None) -> np.ndarray:
         """A component's owned entries: ascending, or in the order of a space that it ``is_in``."""
-        b, c = self.homes[component]
+        b, c = self.block_places[component]
         rows = self.blocks[b].rows(c, dofs) if dofs else self.blocks[b].all_rows(c)
         return rows + self.slices[b].start
 
@@ -138,7 +140,7 @@ class ProductSpace(Layout):
     def component(self, use: Use, terminals: Sequence | None = None) -> int:
         """The component in a use of an argument, or of one of some Functions of the blocks."""
         b = terminals.index(use.terminal) if terminals else use.terminal.part() or 0
-        return self.homes.index((b, self.blocks[b].of_values[use.entry]))
+        return self.block_places.index((b, self.blocks[b].of_values[use.entry]))
 
     def find_orders(self, expression: ufl.core.expr.Expr, terminals: Sequence) -> dict[int, int]:
         """The components that a flat expression holds, each with its highest derivative."""

@@ -98,7 +98,7 @@ class Operator[S: Scheme](Owner):
             parts = [w.x.array[rows] for rows in self._rows]
         else:
             dofs = scheme.dofs
-            cells, places = (x[: dofs.owned] for x in dofs.homes)
+            cells, places = (x[: dofs.owned] for x in dofs.owning_cells)
             used, positions = np.unique(cells, return_inverse=True)
             tables = (tabulator(x, self._V.mesh, dofs.element.points) for x in to_entries(w))
             parts = [table(used)[positions, places] for table in tables]

@@ -21,7 +21,7 @@ from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.linalg import diagonal_of, multiply, scale_matrix
 from dolfinx_gofd._util.ownership import Owner, Scratch
 from dolfinx_gofd.kernels.fractional import Kernel
-from dolfinx_gofd.laplacian.multigrid import Laplacian
+from dolfinx_gofd.laplacian.multigrid import Multigrid
 
 type Response = Callable[[np.ndarray], np.ndarray]
 
@@ -45,7 +45,7 @@ class Spectral(Protocol):
         """Its symbol at values of |ξ|², and perhaps of its traits, which vary in space."""
 
     @property
-    def stand_in(self) -> PETSc.Mat:
+    def sparse_approximation(self) -> PETSc.Mat:
         """A sparse matrix that matches it on the scale of the cells."""
 
 
@@ -66,7 +66,7 @@ class Preconditioner(Protocol):
         """Free the PETSc objects."""
 
 
-class Multilevel(Owner):
+class AdditiveMultilevel(Owner):
     """The preconditioner for a space of degree one. Collective throughout.
 
     Args:
@@ -77,7 +77,7 @@ class Multilevel(Owner):
 
     def __init__(
         self,
-        laplacian: Laplacian,
+        laplacian: Multigrid,
         kernel: Kernel,
         seen_mass: PETSc.Mat | None = None,
     ) -> None:

@@ -13,13 +13,13 @@ from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner, Scratch
 from dolfinx_gofd.laplacian.multigrid import choose_direct_solver
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.preconditioners.multilevel import Mixture, Multilevel
+from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, Mixture
 
 # The share of the finest level's work that the smoother does.
 _DONE = 0.5
 
 
-class Smoothed(Owner):
+class SmoothedMultilevel(Owner):
     """A smoother plus P B Pᵀ, where B is the sum over levels. Every method is collective.
 
     Args:
@@ -30,7 +30,7 @@ class Smoothed(Owner):
     It takes ownership of ``P`` and ``levels``.
     """
 
-    def __init__(self, P: PETSc.Mat, levels: Multilevel, dofs: Dofs) -> None:
+    def __init__(self, P: PETSc.Mat, levels: AdditiveMultilevel, dofs: Dofs) -> None:
         super().__init__()
         self._P, self._levels = self._own(P), self._own(levels)
         self._coarse, self._correction = (self._own(P.createVecRight()) for _ in range(2))
@@ -52,10 +52,10 @@ class Smoothed(Owner):
         """Take new terms."""
         with Scratch() as scratch:
             (factor, first), *others = mixture
-            fine, coarse = scratch(first.stand_in.copy()), None
+            fine, coarse = scratch(first.sparse_approximation.copy()), None
             fine.scale(factor)
             for factor, other in others:
-                linalg.add_matrix(fine, factor, other.stand_in)
+                linalg.add_matrix(fine, factor, other.sparse_approximation)
             if local is not None:
                 linalg.add_matrix(fine, 1, scratch(_positive_part(local)))
                 coarse = scratch(local.ptap(self._P))

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.ownership import Scratch
-from dolfinx_gofd.equation.jacobian import Coupling
+from dolfinx_gofd.equation.jacobian import NonlocalBlock
 from dolfinx_gofd.mesh.assembly import distribute
 from dolfinx_gofd.mesh.spaces import ProductSpace
 
@@ -15,7 +15,7 @@ from dolfinx_gofd.mesh.spaces import ProductSpace
 _UPWINDING = 0.05
 
 
-def add_coupling(P: PETSc.Mat, coupling: Coupling, A: PETSc.Mat, space: ProductSpace) -> None:
+def add_coupling(P: PETSc.Mat, coupling: NonlocalBlock, A: PETSc.Mat, space: ProductSpace) -> None:
     """Add a coupling to ``P``, with ``A`` in place of its operator. Collective."""
     sides, dofs = (coupling.test, coupling.trial), coupling.scheme.dofs
     diagonal = np.arange(dofs.owned)

@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd.kernels.rational import fit_weights
-from dolfinx_gofd.laplacian.shifted import Shifted
+from dolfinx_gofd.laplacian.shifted import ShiftedSolver
 from dolfinx_gofd.mesh.dofs import Dofs
 from dolfinx_gofd.preconditioners.multilevel import Mixture
 
@@ -26,7 +26,7 @@ class Solve(NamedTuple):
     """(K + pole · M)⁻¹, as a factor times a solver."""
 
     pole: float
-    solver: Shifted
+    solver: ShiftedSolver
     factor: float = 1.0
 
 
@@ -99,7 +99,7 @@ class RationalInverse:
             ]
 
         sums = linalg.multiply(local, np.ones(dofs.owned))
-        reaction = abs(linalg.by_parts(around, sums)) / abs(around(self._masses))
+        reaction = abs(linalg.apply_to_complex(around, sums)) / abs(around(self._masses))
         excess = (abs(linalg.diagonal_of(local)) - reaction * mass) / stiffness
         total, count = dofs.comm.allreduce(np.array([excess @ self._free, self._free.sum()]))
         return reaction, max(total / count, 0.0)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.ownership import Owner, destroy_all
-from dolfinx_gofd.preconditioners.multilevel import Mixture, Multilevel
+from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, Mixture
 from dolfinx_gofd.schemes.gofd.stabilisation import Stabilisation
 
 # The levels correct these vertices too.
@@ -34,7 +34,7 @@ class ThinCells(Owner):
 
     def __init__(
         self,
-        create_levels: Callable[[PETSc.Mat], Multilevel],
+        create_levels: Callable[[PETSc.Mat], AdditiveMultilevel],
         stabilisation: Stabilisation,
         grid_mass: PETSc.Mat,
         stiffness: float,

@@ -77,7 +77,7 @@ class Scheme(Owner, ABC):
     @cached_property
     def rough_diagonal(self) -> np.ndarray:
         """The diagonal to within a small factor, at little cost."""
-        return linalg.diagonal_of(self.stand_in).real
+        return linalg.diagonal_of(self.sparse_approximation).real
 
     @abstractmethod
     def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
@@ -88,12 +88,12 @@ class Scheme(Owner, ABC):
         """A sparse approximation of ``product``."""
 
     @cached_property
-    def stand_in(self) -> PETSc.Mat:
+    def sparse_approximation(self) -> PETSc.Mat:
         """The surrogate, without the fixed rows and columns. It belongs to the scheme."""
         return self._own(Constraints(self.fixed).restrict(self.create_surrogate("box")))
 
     @property
-    def is_smoothing(self) -> bool:
+    def is_compact(self) -> bool:
         """Whether it damps short waves. It then governs no unknown, and cannot be inverted."""
         return self.s == 0
 

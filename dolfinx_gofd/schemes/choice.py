@@ -19,16 +19,16 @@ from dolfinx_gofd._util.checks import (
     require_real,
 )
 from dolfinx_gofd._util.fem_tools import scalar_space, tabulator
-from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.mpi import errors_shared
 from dolfinx_gofd._util.reporting import timer
 from dolfinx_gofd._util.values import evaluate, format_point, is_callback, is_scalar, require_same
 from dolfinx_gofd.kernels.fractional import Kernel
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.schemes.ewald.galerkin import SplitScheme
-from dolfinx_gofd.schemes.ewald.variable_order import VariableScheme
-from dolfinx_gofd.schemes.gofd.scheme import SampledScheme
+from dolfinx_gofd.schemes.ewald.galerkin import GalerkinScheme
+from dolfinx_gofd.schemes.ewald.variable_order import VariableOrderScheme
+from dolfinx_gofd.schemes.gofd.scheme import GoFDScheme
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 
 SCHEMES = ("linear", "corrected", "galerkin")
@@ -74,9 +74,9 @@ def create_scheme(V: fem.FunctionSpace, s: Order, settings: Settings) -> Overlay
     )
     arguments = V, cells, kernel, settings.spacing, settings.fft == "distributed"
     if name == "linear":
-        return SampledScheme(*arguments)
-    scheme = SplitScheme(*arguments, weighted=name == "corrected")
-    return VariableScheme(scheme, orders) if varies else scheme
+        return GoFDScheme(*arguments)
+    scheme = GalerkinScheme(*arguments, weighted=name == "corrected")
+    return VariableOrderScheme(scheme, orders) if varies else scheme
 
 
 def _choose_name(V: fem.FunctionSpace, settings: Settings, varies: bool) -> str:
@@ -139,7 +139,8 @@ def _evaluate_orders(s: Order, dofs: Dofs) -> np.ndarray:
         cells = np.arange(dofs.cells.count, dtype=np.int32)
         values = tabulator(s, dofs.V.mesh, dofs.element.points)(cells).reshape(dofs.of_cells.shape)
         orders = (
-            by_parts(partial(dofs.sum_at, dofs.of_cells), values) / dofs.sum_at(dofs.of_cells, 1.0)
+            apply_to_complex(partial(dofs.sum_at, dofs.of_cells), values)
+            / dofs.sum_at(dofs.of_cells, 1.0)
         )[: dofs.owned]
     with errors_shared(dofs.comm):
         if is_callback(s):

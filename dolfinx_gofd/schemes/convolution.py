@@ -23,14 +23,14 @@ from dolfinx_gofd.grid.grid import Grid
 from dolfinx_gofd.grid.resolution import choose_spacing, create_budget, follow_cells
 from dolfinx_gofd.grid.spreading import GridSpreading, spline_order
 from dolfinx_gofd.kernels.radial import RadialKernel
-from dolfinx_gofd.kernels.radial_stencil import Filtered
+from dolfinx_gofd.kernels.radial_stencil import RadialToeplitz
 from dolfinx_gofd.mesh.assembly import assemble_mass
 from dolfinx_gofd.mesh.boundary import cut_boundary
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Dofs
 from dolfinx_gofd.mesh.overlap import require_unfolded
 from dolfinx_gofd.mesh.parts import find_parts
-from dolfinx_gofd.mesh.projection import Projection
+from dolfinx_gofd.mesh.projection import L2Projection
 from dolfinx_gofd.schemes.base import Scheme
 
 # By dimension, the grid spacings in the kernel's length.
@@ -52,7 +52,9 @@ class GridProduct:
         with timer("spreading"):
             self.spreading = GridSpreading(dofs, grid, None)
         with timer("symbol"):
-            self.matrix = Filtered(kernel, grid.spacing, spline_order(dofs.degree), grid.shape)
+            self.matrix = RadialToeplitz(
+                kernel, grid.spacing, spline_order(dofs.degree), grid.shape
+            )
             self._toeplitz = Toeplitz(
                 self.matrix.symbol, grid.shape, dofs.comm, distributed, threads
             )
@@ -113,7 +115,9 @@ class ConvolutionScheme(Scheme):
     def product(self, unknowns: np.ndarray) -> np.ndarray:
         require_alive(self)
         on_grid = self._on_grid
-        return linalg.by_parts(lambda x: on_grid.act(on_grid.spreading.to_grid(x)), unknowns)
+        return linalg.apply_to_complex(
+            lambda x: on_grid.act(on_grid.spreading.to_grid(x)), unknowns
+        )
 
     @cached_property
     @override
@@ -146,9 +150,9 @@ class ConvolutionScheme(Scheme):
         return find_parts(self.dofs, reach if reach < self._diameter else math.inf)
 
     @cached_property
-    def projection(self) -> Projection:
+    def projection(self) -> L2Projection:
         """The inverse of the mass matrix."""
-        return self._own(Projection(self.dofs, assemble_mass(self.dofs), self.fixed))
+        return self._own(L2Projection(self.dofs, assemble_mass(self.dofs), self.fixed))
 
     @override
     def destroy(self) -> None:

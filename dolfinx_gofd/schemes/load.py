@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.mpi import errors_shared
 from dolfinx_gofd._util.reporting import warn
 from dolfinx_gofd._util.values import evaluate
@@ -56,4 +56,4 @@ def integrate_source(dofs: Dofs, f: Callable, rule: WeightedRule) -> np.ndarray:
             f"f varies too fast within a cell to be integrated: the finest rules differ by "
             f"{doubt:.0%} of its mass. Refine the mesh around its peaks."
         )
-    return by_parts(partial(dofs.sum_at, dofs.of_cells), moments)[: dofs.owned]
+    return apply_to_complex(partial(dofs.sum_at, dofs.of_cells), moments)[: dofs.owned]

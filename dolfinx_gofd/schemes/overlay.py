@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_gofd._util.machine import threads_per_rank
 from dolfinx_gofd._util.ownership import require_alive
 from dolfinx_gofd._util.reporting import timer
-from dolfinx_gofd.exterior.far_field import Lift, Sampler
+from dolfinx_gofd.exterior.far_field import Extension, Sampler
 from dolfinx_gofd.grid.fft import Symbol, Toeplitz
 from dolfinx_gofd.grid.grid import Grid
 from dolfinx_gofd.kernels.fractional import Kernel
@@ -44,7 +44,7 @@ class OverlayScheme(Scheme):
         """The matrix from the unknowns to the grid."""
 
     @abstractmethod
-    def image(self, values: np.ndarray, layer: np.ndarray, lift: Lift) -> np.ndarray:
+    def image(self, values: np.ndarray, layer: np.ndarray, lift: Extension) -> np.ndarray:
         """The nodal values of (-Δ)^s u, given those of u, its layer and its exterior data."""
 
     @abstractmethod
@@ -52,7 +52,7 @@ class OverlayScheme(Scheme):
         """The sampler of exterior data out to ``margin`` grid points beyond the grid."""
 
     @abstractmethod
-    def lift_one(self) -> Lift:
+    def lift_one(self) -> Extension:
         """The contribution of exterior data that equal one."""
 
     def convolve(self, values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ from dolfinx_gofd._util.reporting import log, timer, warn
 from dolfinx_gofd._util.values import require_same
 from dolfinx_gofd.kernels.rational import approximate_power
 from dolfinx_gofd.laplacian.multigrid import decouple
-from dolfinx_gofd.laplacian.shifted import Hierarchy, Shifted
+from dolfinx_gofd.laplacian.shifted import PencilHierarchy, ShiftedSolver
 from dolfinx_gofd.mesh.assembly import assemble_mass, assemble_stiffness
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Dofs
@@ -71,12 +71,14 @@ class SpectralScheme(Scheme):
             decouple(A, self.fixed)
         with timer("shifted solvers"):
             self._hierarchy = self._own(
-                Hierarchy(dofs, self._K, self._M, dofs.anywhere(self.fixed))
+                PencilHierarchy(dofs, self._K, self._M, dofs.anywhere(self.fixed))
             )
             lower, upper = self._spectrum = self._bound_spectrum()
             ends = shift + lower, shift + upper
             self._poles, self._weights = approximate_power(s, *ends, _TOLERANCE)
-            self._solvers = [self._own(Shifted(self._hierarchy, 1, shift + p)) for p in self._poles]
+            self._solvers = [
+                self._own(ShiftedSolver(self._hierarchy, 1, shift + p)) for p in self._poles
+            ]
         log(
             self.comm,
             f"{len(self._poles)} shifted solves span the eigenvalues {lower:.3g} to {upper:.3g}",
@@ -152,7 +154,7 @@ class SpectralScheme(Scheme):
 
     def _bound_spectrum(self) -> tuple[float, float]:
         """Bounds of the eigenvalues of M⁻¹ K, apart from those of the constants."""
-        self._highest = self._own(Shifted(self._hierarchy, 0, 1))
+        self._highest = self._own(ShiftedSolver(self._hierarchy, 0, 1))
         upper = _SAFETY * self._estimate(self._K, partial(self._highest.solve, rtol=1e-2))
         size = math.dist(*self.cells.bounds(self.dofs.points))
         # The constants have this much energy from rounding. A little more keeps them regular.
@@ -163,7 +165,7 @@ class SpectralScheme(Scheme):
             / self._volumes
         )
         self._least_shift = max(1e-6 / size**2, 10 * noise)
-        self._lowest = self._own(Shifted(self._hierarchy, 1, self._least_shift))
+        self._lowest = self._own(ShiftedSolver(self._hierarchy, 1, self._least_shift))
         lower = self._estimate(self._M, partial(self._lowest.solve, rtol=1e-3)) / _SAFETY
         if noise > 1e-5 * (self._shift + lower):
             warn(
@@ -187,5 +189,7 @@ class SpectralScheme(Scheme):
 
     def _sum_pieces(self, values: np.ndarray) -> np.ndarray:
         """For each dof, the sum over its piece."""
-        sums = linalg.by_parts(partial(np.bincount, self._pieces, minlength=self._count), values)
+        sums = linalg.apply_to_complex(
+            partial(np.bincount, self._pieces, minlength=self._count), values
+        )
         return self.comm.allreduce(sums)[self._pieces]

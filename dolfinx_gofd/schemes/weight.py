@@ -12,11 +12,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd._util.fem_tools import assign, scalar_type
-from dolfinx_gofd._util.linalg import by_parts
-from dolfinx_gofd.laplacian.multigrid import Laplacian
+from dolfinx_gofd._util.linalg import apply_to_complex
+from dolfinx_gofd.laplacian.multigrid import Multigrid
 from dolfinx_gofd.laplacian.poisson import Poisson
 from dolfinx_gofd.mesh.dofs import Dofs, create_dofs
-from dolfinx_gofd.mesh.extrapolation import Continuation
+from dolfinx_gofd.mesh.extrapolation import BoundaryExtrapolation
 from dolfinx_gofd.schemes.load import WeightedRule
 
 # Boundary values count as zero below this share of the values beside them.
@@ -25,11 +25,11 @@ _VANISHING = 1e-3
 _LIMIT = 1e-3
 
 
-class Literal(fem.Function):
+class AuxiliaryFunction(fem.Function):
     """A Function that always stands for itself, and never for a weighted function."""
 
 
-class Root(Literal):
+class TorsionFunction(AuxiliaryFunction):
     """ρ, with what forms need to know of the weight.
 
     Attributes:
@@ -42,15 +42,19 @@ class Root(Literal):
     outer_cells: np.ndarray
     power: float
     degree: int
-    probe: Literal
+    probe: AuxiliaryFunction
 
 
-def find_weights(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, Root]:
+def find_weights(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, TorsionFunction]:
     """The weights that an expression holds, each with its ρ."""
     found = {}
     for power in ufl.algorithms.extract_type(expression, ufl.classes.Power):
         first, *others = ufl.algorithms.extract_coefficients(power) or [None]
-        if isinstance(first, Root) and not others and not find_weights(power.ufl_operands[0]):
+        if (
+            isinstance(first, TorsionFunction)
+            and not others
+            and not find_weights(power.ufl_operands[0])
+        ):
             found[power] = first
     return found
 
@@ -86,13 +90,13 @@ class Weight:
         self._size = dofs.comm.allreduce(self.nodal.sum())
 
     @cached_property
-    def root(self) -> Root:
+    def root(self) -> TorsionFunction:
         """ρ as a Function."""
         msh = self.dofs.V.mesh
-        rho = Root(self._fine.V, name="rho", dtype=scalar_type(msh))
+        rho = TorsionFunction(self._fine.V, name="rho", dtype=scalar_type(msh))
         rho.x.array[:] = self._rho
         rho.outer_cells, rho.power, rho.degree = self._fine.contacts > 0, self.s, self.dofs.degree
-        rho.probe = Literal(self.dofs.V, name="probe", dtype=rho.dtype)
+        rho.probe = AuxiliaryFunction(self.dofs.V, name="probe", dtype=rho.dtype)
         assign(rho.probe, self.probe)
         return rho
 
@@ -159,17 +163,17 @@ class Weight:
         level = self.dofs.comm.allreduce(given[:1].tolist())[0]
         if not self.dofs.anywhere(given != level):
             return np.full(len(values), level)
-        return level + by_parts(self._poisson.extend, given - level)
+        return level + apply_to_complex(self._poisson.extend, given - level)
 
     def extend_transposed(self, values: np.ndarray) -> np.ndarray:
         """The transpose of ``extend``."""
         return self._poisson.extend_transposed(values)
 
     @cached_property
-    def _continuation(self) -> Continuation:
-        return Continuation(self.dofs)
+    def _continuation(self) -> BoundaryExtrapolation:
+        return BoundaryExtrapolation(self.dofs)
 
     @cached_property
     def _poisson(self) -> Poisson:
         dofs = self.dofs
-        return Poisson(dofs, Laplacian(dofs if dofs.degree == 1 else create_dofs(dofs.cells, 1)))
+        return Poisson(dofs, Multigrid(dofs if dofs.degree == 1 else create_dofs(dofs.cells, 1)))

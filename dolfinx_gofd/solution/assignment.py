@@ -20,13 +20,13 @@ from dolfinx_gofd._util.fem_tools import (
 from dolfinx_gofd._util.linalg import on_vectors
 from dolfinx_gofd._util.mpi import errors_shared
 from dolfinx_gofd._util.ownership import Scratch
-from dolfinx_gofd._util.ufl_tools import as_sum, as_use, flatten, from_entries
+from dolfinx_gofd._util.ufl_tools import as_sum, as_use, expand_indices, from_entries
 from dolfinx_gofd._util.values import evaluate, is_callback, require_finite, scalar_value
 from dolfinx_gofd.mesh.dofs import Constraints
 from dolfinx_gofd.mesh.spaces import Components
 from dolfinx_gofd.schemes.load import integrate_source
 from dolfinx_gofd.schemes.weight import Weight
-from dolfinx_gofd.solution.state import Layer, State, own_layer, refresh
+from dolfinx_gofd.solution.state import State, WeightedFunction, own_layer, refresh
 from dolfinx_gofd.solution.weighted_forms import require_finite_on_boundary, substitute
 
 # The entries of a flattened value: UFL expressions or callables.
@@ -34,14 +34,16 @@ type Entries = Sequence[Callable | ufl.core.expr.Expr]
 type Move = Callable[[fem.Function, fem.Function], None]
 
 
-def combine(layer: Layer, entries: Entries) -> State | None:
+def combine(layer: WeightedFunction, entries: Entries) -> State | None:
     """The state for a linear combination of Solutions with these weights, or None. Collective."""
     components = layer.components
     values, factor = np.zeros((2, len(components.numbers)), PETSc.ScalarType)
     if len(entries) != len(components.spaces) or any(map(is_callback, entries)):
         return None
     for c, (entry, space) in enumerate(zip(entries, components.spaces, strict=True)):
-        addends = (as_sum(flatten(scalar * term)).items() for term, scalar in as_sum(entry).items())
+        addends = (
+            as_sum(expand_indices(scalar * term)).items() for term, scalar in as_sum(entry).items()
+        )
         for term, scalar in itertools.chain(*addends):
             number, use = scalar_value(components.comm, "A factor", scalar), as_use(term)
             if term == 1 and layer.weights[c]:
@@ -62,7 +64,7 @@ def combine(layer: Layer, entries: Entries) -> State | None:
     return State(values[: components.owned], factor[: components.owned])
 
 
-def project(layer: Layer, entries: Entries) -> State:
+def project(layer: WeightedFunction, entries: Entries) -> State:
     """The state for any value. Collective."""
     components = layer.components
     values, factor = np.zeros((2, len(components.numbers)), PETSc.ScalarType)
@@ -79,7 +81,7 @@ def project(layer: Layer, entries: Entries) -> State:
     return State(values[: components.owned], factor[: components.owned])
 
 
-def carry(layer: Layer, source: fem.Function, move: Move | None = None) -> State:
+def carry(layer: WeightedFunction, source: fem.Function, move: Move | None = None) -> State:
     """The state that interpolates a Function on any mesh, component by component. Collective."""
     refresh(source.function_space.mesh)
     old, new = own_layer(source), layer.components

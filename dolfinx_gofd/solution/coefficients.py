@@ -7,12 +7,19 @@ import ufl
 from dolfinx import fem, mesh
 
 from dolfinx_gofd._util.reporting import warn
-from dolfinx_gofd._util.ufl_tools import find_uses, flatten
+from dolfinx_gofd._util.ufl_tools import expand_indices, find_uses
 from dolfinx_gofd.forms.parsing import ParsedForm
 from dolfinx_gofd.mesh.spaces import Components
-from dolfinx_gofd.schemes.weight import Literal, Weight, find_weights
+from dolfinx_gofd.schemes.weight import AuxiliaryFunction, Weight, find_weights
 from dolfinx_gofd.solution.solution import Solution
-from dolfinx_gofd.solution.state import Layer, State, layer_of, own_layer, refresh, replace_layer
+from dolfinx_gofd.solution.state import (
+    State,
+    WeightedFunction,
+    layer_of,
+    own_layer,
+    refresh,
+    replace_layer,
+)
 
 
 class Coefficients:
@@ -33,7 +40,7 @@ class Coefficients:
         self,
         forms: Sequence[ParsedForm],
         msh: mesh.Mesh,
-        given: Mapping[fem.Function, Layer | None],
+        given: Mapping[fem.Function, WeightedFunction | None],
     ) -> None:
         self._mesh, self._given = msh, given
         terms = [term for form in forms for term in form.terms]
@@ -51,8 +58,8 @@ class Coefficients:
                 components = Components(f.function_space)
                 count = len(components.spaces)
                 if any(components.is_in(c, w.dofs) for c in range(count) for w in weights):
-                    Layer(f, [None] * count, components).register()
-        self.layers: dict[fem.Function, Layer] = {}
+                    WeightedFunction(f, [None] * count, components).register()
+        self.layers: dict[fem.Function, WeightedFunction] = {}
         self.update()
 
     def update(self) -> None:
@@ -62,7 +69,7 @@ class Coefficients:
         layers = {f: layer for f, layer in found.items() if layer and any(layer.weights)}
         self.layers = self.layers if layers == self.layers else layers
 
-    def test_shapes(self, like: Layer, exterior: np.ndarray) -> None:
+    def test_shapes(self, like: WeightedFunction, exterior: np.ndarray) -> None:
         """Give a layer to plain Functions of the unknown's space that rise like its weights."""
         for f in _find_functions(self._local):
             if f.function_space is not like.components.W or f not in self._functions:
@@ -85,7 +92,7 @@ class Coefficients:
                     "on it is treated as one, with a boundary layer. If that is right, make it and "
                     "all other old steps Solutions. A Function of V.clone() stands for itself."
                 )
-                layer = replace_layer(f, Layer(f, weights, like.components))
+                layer = replace_layer(f, WeightedFunction(f, weights, like.components))
                 layer.take(State(values, factor, is_exact=False))
                 self.update()
 
@@ -105,13 +112,15 @@ class Coefficients:
         }
         return ufl.replace(expression, mapping | weights)
 
-    def _differentiates(self, f: fem.Function, component: int, like: Layer) -> bool:
+    def _differentiates(self, f: fem.Function, component: int, like: WeightedFunction) -> bool:
         pieces = [*self._operands, *(i.integrand() for x in self._local for i in x.integrals())]
-        uses = (use for piece in pieces for use in find_uses(flatten(piece), [f]))
+        uses = (use for piece in pieces for use in find_uses(expand_indices(piece), [f]))
         return any(use.order and like.components.of_values[use.entry] == component for use in uses)
 
 
 def _find_functions(pieces: Iterable) -> list[fem.Function]:
     """In the order of their creation, which all ranks share."""
     found = {f for piece in pieces for f in ufl.algorithms.extract_coefficients(piece)}
-    return sorted((f for f in found if not isinstance(f, Literal)), key=lambda f: f.count())
+    return sorted(
+        (f for f in found if not isinstance(f, AuxiliaryFunction)), key=lambda f: f.count()
+    )

@@ -25,8 +25,8 @@ from dolfinx_gofd.operators.base import Operator, scheme_of
 from dolfinx_gofd.schemes.base import Scheme
 from dolfinx_gofd.solution.assignment import carry, combine, project
 from dolfinx_gofd.solution.state import (
-    Layer,
     State,
+    WeightedFunction,
     Weights,
     layer_of,
     layers_on,
@@ -62,7 +62,7 @@ class Solution(fem.Function):
 
     def _set_up(self, components: Components, weights: Weights, name: str | None) -> None:
         super().__init__(components.W, name=name, dtype=scalar_type(components.W.mesh))
-        self._layer = layer = Layer(self, weights, components).register()
+        self._layer = layer = WeightedFunction(self, weights, components).register()
         layer.is_bound = layer.follows = True
         self._expression = layer.expression  # Now, since ``eval`` may not communicate.
 
@@ -269,7 +269,7 @@ class Destination:
         layer: The layer that ``expression`` shows, if there is one.
     """
 
-    def __init__(self, u: fem.Function, like: Layer) -> None:
+    def __init__(self, u: fem.Function, like: WeightedFunction) -> None:
         self.u, self._like, self.layer, weights = u, like, own_layer(u), like.weights
         if self.layer and isinstance(u, Solution):
             if not all(
@@ -312,8 +312,8 @@ class Destination:
         for each in dict.fromkeys(filter(None, (layer, self.layer))):
             each.take(state)
 
-    def _create_layer(self) -> Layer:
-        return Layer(self.u, self._like.weights, self._like.components)
+    def _create_layer(self) -> WeightedFunction:
+        return WeightedFunction(self.u, self._like.weights, self._like.components)
 
 
 def standing_for(u: fem.Function, unknown: fem.Function) -> dict:

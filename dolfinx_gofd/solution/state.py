@@ -17,7 +17,7 @@ from dolfinx import fem, mesh
 from dolfinx_gofd._util.fem_tools import assign, is_clone
 from dolfinx_gofd._util.ufl_tools import from_entries, to_entries
 from dolfinx_gofd.mesh.spaces import Components
-from dolfinx_gofd.schemes.weight import Literal, Weight
+from dolfinx_gofd.schemes.weight import AuxiliaryFunction, Weight
 
 type Weights = Sequence[Weight | None]
 
@@ -27,7 +27,7 @@ _registries: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 # New values below this share of the old ones start afresh, or the old layer would swamp them.
 _REPLACED = 0.01
 
-type Sources = list[tuple[Layer, State]]
+type Sources = list[tuple[WeightedFunction, State]]
 
 
 class State(NamedTuple):
@@ -38,7 +38,7 @@ class State(NamedTuple):
     is_exact: bool = True
 
 
-class Layer:
+class WeightedFunction:
     """The factor of a Function, with the UFL that shows it. Every method is collective.
 
     Args:
@@ -86,12 +86,12 @@ class Layer:
         return (function := self.function()) is not None and own_layer(function) is self
 
     @cached_property
-    def parts(self) -> tuple[Literal, Literal]:
+    def parts(self) -> tuple[AuxiliaryFunction, AuxiliaryFunction]:
         """The rest and the factor, as Functions."""
         return self._create("rest", self._rest), self._create("layer", self.state.factor)
 
     @cached_property
-    def probe(self) -> Literal:
+    def probe(self) -> AuxiliaryFunction:
         """The nodal values, but with each weight's ``probe`` for ω."""
         return self._create("probe", self._rest + self.scale * self.state.factor)
 
@@ -110,7 +110,7 @@ class Layer:
         )
         return from_entries([w.expression * x if w else x for w, x in pairs], value.ufl_shape)
 
-    def replacements(self, other: "Layer") -> dict:
+    def replacements(self, other: "WeightedFunction") -> dict:
         """The replacements that put another layer's expression for this one's."""
         if not any(self.weights):
             return {}
@@ -156,7 +156,7 @@ class Layer:
             result[rows] -= weight.extend_transposed(result[rows])
         return result
 
-    def register(self) -> "Layer":
+    def register(self) -> "WeightedFunction":
         """Let ``refresh`` watch this layer, and make it the Function's own if that has none."""
         layers, counter = _registries.setdefault(
             self.components.W.mesh.ufl_domain(), (weakref.WeakValueDictionary(), itertools.count())
@@ -174,30 +174,30 @@ class Layer:
     def _differs(self, array: np.ndarray, kept: np.ndarray) -> bool:
         return array[: len(kept)].tobytes() != kept.tobytes()
 
-    def _create(self, name: str, values: np.ndarray) -> Literal:
-        function = Literal(self.components.W, name=name, dtype=self._x.array.dtype)
+    def _create(self, name: str, values: np.ndarray) -> AuxiliaryFunction:
+        function = AuxiliaryFunction(self.components.W, name=name, dtype=self._x.array.dtype)
         assign(function, values)
         return function
 
 
-def own_layer(function: fem.Function) -> Layer | None:
+def own_layer(function: fem.Function) -> WeightedFunction | None:
     """The layer that is attached to a Function, though it may be no more than a watch on it."""
     return vars(function).get("_gofd_layer")
 
 
-def layer_of(function: fem.Function) -> Layer | None:
+def layer_of(function: fem.Function) -> WeightedFunction | None:
     """The layer of a Function that is, or is treated as, a weighted solution."""
     layer = own_layer(function)
     return layer if layer and layer.follows and any(layer.weights) else None
 
 
-def replace_layer(function: fem.Function, layer: Layer) -> Layer:
+def replace_layer(function: fem.Function, layer: WeightedFunction) -> WeightedFunction:
     """Register a layer as the Function's own, in place of any other."""
     vars(function)["_gofd_layer"] = layer
     return layer.register()
 
 
-def layers_on(msh: mesh.Mesh) -> dict[int, Layer] | None:
+def layers_on(msh: mesh.Mesh) -> dict[int, WeightedFunction] | None:
     """The registered layers that live, by number; or None if there never was one."""
     registry = _registries.get(msh.ufl_domain())
     return registry and dict(registry[0])
@@ -236,7 +236,7 @@ def refresh(msh: mesh.Mesh) -> None:
             sources.append((layer, layer.state))
 
 
-def _follow(function: fem.Function, layer: Layer, sources: Sources) -> Layer:
+def _follow(function: fem.Function, layer: WeightedFunction, sources: Sources) -> WeightedFunction:
     """Catch up with new nodal values. Return the layer that the Function has afterwards."""
     components, old = layer.components, layer.state
     values, weights, factor = (
@@ -262,12 +262,14 @@ def _follow(function: fem.Function, layer: Layer, sources: Sources) -> Layer:
         layer.note(values)
         return layer
     if layer.is_own and not layer.is_bound and not layer.has(weights):
-        layer = replace_layer(function, Layer(function, weights, components))
+        layer = replace_layer(function, WeightedFunction(function, weights, components))
     layer.take(State(values, factor + layer.extrapolate(change), is_exact))
     return layer
 
 
-def _find_original(layer: Layer, c: int, values: np.ndarray, sources: Sources) -> _Original | None:
+def _find_original(
+    layer: WeightedFunction, c: int, values: np.ndarray, sources: Sources
+) -> _Original | None:
     """The solution of which a component is an exact copy."""
     mine, is_free, found = layer.components, layer.is_own and not layer.is_bound, {}
     for i, (source, state) in enumerate(sources):

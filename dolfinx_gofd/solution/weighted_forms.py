@@ -8,9 +8,9 @@ import ufl
 from dolfinx import mesh
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients, extract_type
 
-from dolfinx_gofd._util.ufl_tools import flatten, to_entries
+from dolfinx_gofd._util.ufl_tools import expand_indices, to_entries
 from dolfinx_gofd.mesh.quadrature import create_graded_rule
-from dolfinx_gofd.schemes.weight import Root
+from dolfinx_gofd.schemes.weight import TorsionFunction
 
 # By dimension and then degree: the least number of points along an axis of a cell at the boundary.
 _LEAST_COUNT = {1: (16, 16, 20), 2: (8, 8, 10), 3: (4, 6, 8)}
@@ -24,7 +24,7 @@ def substitute(form: ufl.Form, mapping: Mapping) -> ufl.Form:
         f
         for _, integrand in integrals
         for f in extract_coefficients(integrand)
-        if isinstance(f, Root)
+        if isinstance(f, TorsionFunction)
     ]
     if not roots:
         return ufl.replace(form, mapping)
@@ -55,7 +55,7 @@ def substitute(form: ufl.Form, mapping: Mapping) -> ufl.Form:
 
 def require_finite_on_boundary(value: ufl.core.expr.Expr) -> None:
     """Raise if an expression holds the derivative of a weight."""
-    if any(_has_slope_of_weight(flatten(entry)) for entry in to_entries(value)):
+    if any(_has_slope_of_weight(expand_indices(entry)) for entry in to_entries(value)):
         raise ValueError(
             'Under scheme="corrected" a solution rises like dist^s, so its derivative on the '
             "boundary is infinite. For that of its interpolant, copy its values to a Function of "
@@ -65,7 +65,7 @@ def require_finite_on_boundary(value: ufl.core.expr.Expr) -> None:
 
 def _has_slope_of_weight(integrand: ufl.core.expr.Expr) -> bool:
     gradients = extract_type(integrand, ufl.classes.Grad)
-    return any(isinstance(gradient.ufl_operands[0], Root) for gradient in gradients)
+    return any(isinstance(gradient.ufl_operands[0], TorsionFunction) for gradient in gradients)
 
 
 def _cells_of(subdomain: int | str | tuple, tags: Any, count: int) -> np.ndarray:
@@ -82,7 +82,7 @@ def _choose_rules(
 ) -> tuple[dict, dict]:
     """The metadata for the inner cells and for the outer ones."""
     given, functions = integral.metadata(), extract_coefficients(integrand)
-    roots = [f for f in functions if isinstance(f, Root)]
+    roots = [f for f in functions if isinstance(f, TorsionFunction)]
     has_own_rule = given.get("quadrature_rule", "default") != "default"
     if not roots or has_own_rule or any(f.ufl_element().is_quadrature for f in functions):
         return given, given

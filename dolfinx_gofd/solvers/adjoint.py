@@ -108,7 +108,7 @@ class Adjoint:
         return self._by_values - self._by_state(self._tested)[0]
 
     def _by_order(self, op: Operator) -> float:
-        if not scheme_of(op).is_symmetric or scheme_of(op).is_smoothing:
+        if not scheme_of(op).is_symmetric or scheme_of(op).is_compact:
             raise ValueError(
                 "An operator as a control stands for its order, so it can neither be one of "
                 "variable order nor a Convolution."

@@ -18,7 +18,7 @@ from dolfinx_gofd._util.reporting import timer
 from dolfinx_gofd._util.values import require_same
 from dolfinx_gofd.operators.base import Operator, scheme_of
 from dolfinx_gofd.solution.solution import Destination
-from dolfinx_gofd.solvers.eigensolver import Search
+from dolfinx_gofd.solvers.eigensolver import EigenSolver
 from dolfinx_gofd.solvers.pencil import Pencil
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class EigenProblem(Owner):
                 f"k = {k}, but the space has {inner} dofs at interior vertices and other inner "
                 "nodes. Refine the mesh."
             )
-        self._search = self._own(Search(pencil, k, target, options))
+        self._search = self._own(EigenSolver(pencil, k, target, options))
         self._expressions: list[ufl.core.expr.Expr] = []
 
     @property

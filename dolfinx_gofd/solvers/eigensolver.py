@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_gofd._util.linalg import create_vector
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner, Scratch
-from dolfinx_gofd._util.petsc_errors import ConvergenceError, explained
+from dolfinx_gofd._util.petsc_errors import ConvergenceError, explain_petsc_errors
 from dolfinx_gofd._util.shell import make_shell_preconditioner
 from dolfinx_gofd.solvers.pencil import Pencil
 
@@ -18,7 +18,7 @@ _DISPLACEMENT = 1e-4
 _SPARE = 2
 
 
-class Search(Owner):
+class EigenSolver(Owner):
     """Finds ``count`` eigenpairs of a pencil. Every method is collective.
 
     Attributes:
@@ -45,7 +45,7 @@ class Search(Owner):
     def run(self) -> tuple[np.ndarray, np.ndarray]:
         """The user's eigenvalues, ascending, and the pencil's eigenvectors as rows."""
         eps, pencil = self.eps, self._pencil
-        with self._options.active(), explained(self._replace):
+        with self._options.active(), explain_petsc_errors(self._replace):
             self._configure()
             eps.solve()
         self._set_initial_space()  # SLEPc has used the last one up.
@@ -76,7 +76,7 @@ class Search(Owner):
         eps.setTolerances(1e-7, 2000)
         eps.setDimensions(self._count, min(2 * self._count + 30, self._pencil.size))
         eps.setOperators(self._pencil.A, self._pencil.B)
-        with self._options.active(), explained():
+        with self._options.active(), explain_petsc_errors():
             eps.setFromOptions()
         self._scaled_target, self._used_type = eps.getTarget(), eps.getType()
         self._set_initial_space()

@@ -17,7 +17,12 @@ from dolfinx import fem
 from dolfinx_gofd._util.linalg import on_vectors
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner, collect_garbage, require_alive
-from dolfinx_gofd._util.petsc_errors import ConvergenceError, explained, reason_name, renew
+from dolfinx_gofd._util.petsc_errors import (
+    ConvergenceError,
+    explain_petsc_errors,
+    reason_name,
+    reset_after_error,
+)
 from dolfinx_gofd._util.reporting import log, timer, warn
 from dolfinx_gofd._util.shell import restore_shell
 from dolfinx_gofd._util.values import require_finite
@@ -70,7 +75,7 @@ class Krylov:
             if own_ksp:
                 ksp.setType("cg" if definite else "gmres")
             if own_pc:
-                with self.options.active(), explained():
+                with self.options.active(), explain_petsc_errors():
                     (ksp if own_ksp else pc).setFromOptions()
             self._types = own_ksp and ksp.getType(), own_pc and pc.getType()
             self._definite = definite
@@ -104,7 +109,7 @@ class Krylov:
 
     def solve(self, b: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         """Solve, or raise ConvergenceError."""
-        with self.options.active(), explained(partial(renew, self.ksp)):
+        with self.options.active(), explain_petsc_errors(partial(reset_after_error, self.ksp)):
             result = on_vectors(self._comm, self.ksp.solve, b, 0 * b if guess is None else guess)
         if self.gives_up_on_cg():
             return self.solve(b)

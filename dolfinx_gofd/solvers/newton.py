@@ -13,7 +13,12 @@ from dolfinx_gofd._util.fem_tools import assign
 from dolfinx_gofd._util.linalg import create_vector, on_vectors
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Scratch
-from dolfinx_gofd._util.petsc_errors import ConvergenceError, explained, reason_name, renew
+from dolfinx_gofd._util.petsc_errors import (
+    ConvergenceError,
+    explain_petsc_errors,
+    reason_name,
+    reset_after_error,
+)
 from dolfinx_gofd._util.reporting import log, timer
 from dolfinx_gofd.equation.equation import Equation
 from dolfinx_gofd.equation.jacobian import Properties
@@ -65,7 +70,7 @@ class Newton(Method):
         snes.setFunction(lambda _, x, r: r.setArray(this._residual(x.array_r)), self._r)
         snes.setJacobian(lambda _, x, *matrices: this._linearise(x.array_r), self.system.A)
         self.system.krylov.configure(definite=True)
-        with options.active(), explained():
+        with options.active(), explain_petsc_errors():
             snes.setFromOptions()
         self._limits: list[np.ndarray] = []
         self._nullspace: NullSpace | None = None
@@ -140,7 +145,7 @@ class Newton(Method):
             # KSP on all rows since.
             self.system.forget_rows()
         try:
-            with timer("Newton solve"), self.options.active(), explained(self._recover):
+            with timer("Newton solve"), self.options.active(), explain_petsc_errors(self._recover):
                 return on_vectors(snes.comm, lambda _, x: snes.solve(None, x), start, start)
         finally:
             snes.atol = own
@@ -241,7 +246,7 @@ class Newton(Method):
     def _recover(self) -> None:
         """Drop the vectors that a solve which was cut short has left locked."""
         snes = self.solver
-        renew(snes.getKSP())
+        reset_after_error(snes.getKSP())
         P = snes.getJacobian()[1]
         snes.reset()
         self._r = self.system.A.createVecLeft()

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from dolfinx_gofd._util.fem_tools import scalar_type
-from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd.equation.jacobian import Constrained
 from dolfinx_gofd.schemes.base import Scheme
 
@@ -87,5 +87,5 @@ class NullSpace:
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         """For each dof, the sum over its part."""
-        sums = by_parts(partial(np.bincount, self._parts, minlength=self._count), values)
+        sums = apply_to_complex(partial(np.bincount, self._parts, minlength=self._count), values)
         return self._comm.allreduce(sums)[self._parts]

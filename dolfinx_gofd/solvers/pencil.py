@@ -14,7 +14,7 @@ from dolfinx_gofd._util.fem_tools import compile_form, create_assembler, create_
 from dolfinx_gofd._util.linalg import diagonal_of
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner, Scratch
-from dolfinx_gofd._util.petsc_errors import explained
+from dolfinx_gofd._util.petsc_errors import explain_petsc_errors
 from dolfinx_gofd._util.shell import Map, create_shell
 from dolfinx_gofd._util.ufl_tools import is_zero_order, zero_order_part
 from dolfinx_gofd.equation.equation import Equation
@@ -64,7 +64,7 @@ class Pencil(Owner):
             Equation(F, [w], has_forms=True, further=(mass, extra))
         )
         self.space, self.unknown = equation.space, equation.unknown
-        if self._scheme.is_smoothing:
+        if self._scheme.is_compact:
             self._scheme = self.unknown.bases.leading[0] or self._scheme
         self._forms = mass.local, extra.local
         self._layers: dict | None = None
@@ -120,7 +120,7 @@ class Pencil(Owner):
             self._least_potential = comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
             # A relative tolerance cannot be met at the eigenvalue zero of the constants. A
             # smoothing operator may be negative, and as large as a few of its units.
-            lift = 4 if self._scheme.is_smoothing else self._scheme.parts is not None
+            lift = 4 if self._scheme.is_compact else self._scheme.parts is not None
             self._shift = lift * self._unit - self._least_potential
             linalg.add_matrix(local, self._shift, M)
             self._shifted = self._own(local.copy(), replacing=self._shifted)
@@ -132,7 +132,7 @@ class Pencil(Owner):
             replace(jacobian, local=self._shifted if self._shifted.norm() else None),
             properties=Properties(),
         )
-        with self._system.krylov.options.active(), explained():
+        with self._system.krylov.options.active(), explain_petsc_errors():
             self._system.krylov.ksp.setUp()
             self._system.krylov.ksp.setUpOnBlocks()
 
@@ -140,7 +140,7 @@ class Pencil(Owner):
         """Raise if eigenvalues belong to the short waves that only the potential acts on."""
         a, limit = self._forms[1], self._least_potential
         count = np.sum(lowest < limit - 1e-6 * self._unit)
-        if self._scheme.is_smoothing and (a is None or is_zero_order(a)) and count < len(lowest):
+        if self._scheme.is_compact and (a is None or is_zero_order(a)) and count < len(lowest):
             raise ValueError(
                 f"Only {count} eigenvalues lie below {limit:.6g}, where those of a Convolution "
                 "cluster. For its largest ones, change the kernel's sign, or give a target."

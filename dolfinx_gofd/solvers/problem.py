@@ -9,10 +9,16 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_gofd._util.checks import require_no_views, require_on_mesh, require_solution
-from dolfinx_gofd._util.fem_tools import IS_COMPLEX, Compiler, Watcher, create_function, find_data
+from dolfinx_gofd._util.fem_tools import (
+    IS_COMPLEX,
+    ChangeDetector,
+    Compiler,
+    create_function,
+    find_data,
+)
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner, require_alive
-from dolfinx_gofd._util.ufl_tools import holds
+from dolfinx_gofd._util.ufl_tools import depends_on
 from dolfinx_gofd.equation.dirichlet import sort_by_block
 from dolfinx_gofd.equation.equation import Equation
 from dolfinx_gofd.forms.arguments import Blocks, parse_on
@@ -27,7 +33,7 @@ from dolfinx_gofd.solvers.linear import Method, OneStep
 from dolfinx_gofd.solvers.newton import Newton
 
 
-class FrontEnd(Owner):
+class BaseProblem(Owner):
     """What the problems that users see have in common."""
 
     _method: Method
@@ -63,7 +69,7 @@ class FrontEnd(Owner):
         return list(blocks) if self._is_list else blocks[0]
 
 
-class Problem(FrontEnd):
+class Problem(BaseProblem):
     """F(u; v) = 0 for all test functions v, where F may hold any number of fractional terms.
 
     A linear F costs one Krylov solve, and any other takes Newton's method. A component of ``u``
@@ -112,12 +118,12 @@ class Problem(FrontEnd):
 
         form, trials = parse_on("F", F, spaces), create_arguments(spaces, 1)
         for block, test in enumerate(create_arguments(spaces, 0)):
-            if not any(holds(piece, [test]) for piece in form.pieces()):
+            if not any(depends_on(piece, [test]) for piece in form.pieces()):
                 raise ValueError(
                     f"F has no test function for the unknown {block}, so no equation. Multiply "
                     "each of its terms by one, and give each Function in u a term."
                 )
-        if any(holds(piece, trials) for piece in form.pieces()):
+        if any(depends_on(piece, trials) for piece in form.pieces()):
             own = dict(zip(trials, unknowns, strict=True))
         else:
             require_no_views("F", form.pieces(), functions)
@@ -138,7 +144,7 @@ class Problem(FrontEnd):
 
         scalars = [x for term in form.terms for x in (term.scale, term.amount, *term.call.data)]
         self._data = [x for x in find_data(*equation.F.pieces(), *scalars) if x not in unknowns]
-        self._solved_with: Watcher | None = None
+        self._solved_with: ChangeDetector | None = None
 
     @override
     def solve(self) -> Any:
@@ -146,7 +152,7 @@ class Problem(FrontEnd):
         factors = [
             layer.parts[1] for x in self._data if isinstance(x, Solution) and (layer := layer_of(x))
         ]
-        watcher = Watcher([*self._data, *factors], msh.comm)
+        watcher = ChangeDetector([*self._data, *factors], msh.comm)
         watcher.remember()
         u, self._solved_with = super().solve(), watcher
         return u

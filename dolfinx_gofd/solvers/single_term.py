@@ -15,7 +15,7 @@ from dolfinx_gofd._util.checks import (
     require_solution,
     require_ufl_form,
 )
-from dolfinx_gofd._util.fem_tools import Watcher, create_function, find_data
+from dolfinx_gofd._util.fem_tools import ChangeDetector, create_function, find_data
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import require_alive
 from dolfinx_gofd._util.ufl_tools import is_empty, to_entries
@@ -31,10 +31,10 @@ from dolfinx_gofd.schemes.base import Load, Scheme, Source
 from dolfinx_gofd.solution.solution import expand, standing_for
 from dolfinx_gofd.solvers.linear import OneStep
 from dolfinx_gofd.solvers.newton import Newton
-from dolfinx_gofd.solvers.problem import FrontEnd
+from dolfinx_gofd.solvers.problem import BaseProblem
 
 
-class LinearProblem(FrontEnd):
+class LinearProblem(BaseProblem):
     """coefficient · ((-Δ)^s u, v) + a(u, v) = (f, v) + L(v), with u = ``exterior`` outside.
 
     Construction and ``solve`` are collective. Each solve sees the current values of Constants,
@@ -124,7 +124,7 @@ class LinearProblem(FrontEnd):
         return self._method.b
 
 
-class NonlinearProblem(FrontEnd):
+class NonlinearProblem(BaseProblem):
     """coefficient · ((-Δ)^s u, v) + F(u; v) = 0, with u = ``exterior`` outside, by SNES.
 
     Construction and ``solve`` are collective. Each solve sees the current values of Constants,
@@ -194,7 +194,7 @@ def create_source(
             form += ufl.inner(entry, test) * ufl.dx
             continue
         if isinstance(entry, ufl.core.expr.Expr) and not is_scalar(entry):
-            load = _watched(load, Watcher(find_data(entry), scheme.comm))
+            load = _watched(load, ChangeDetector(find_data(entry), scheme.comm))
         loads.append(("f", components.rows(c, scheme.dofs), load))
     return form, loads
 
@@ -211,7 +211,7 @@ def _require_source(scheme: Scheme, f: Source) -> None:
         )
 
 
-def _watched(assemble: Load, watcher: Watcher) -> Load:
+def _watched(assemble: Load, watcher: ChangeDetector) -> Load:
     values = np.empty(0)
 
     def load() -> np.ndarray:

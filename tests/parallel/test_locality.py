@@ -15,10 +15,10 @@ from traffic import counted
 
 import dolfinx_gofd as gofd
 from dolfinx_gofd._util.compat import cell_nodes
-from dolfinx_gofd._util.mpi import Nearby
+from dolfinx_gofd._util.mpi import NeighbourExchange
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.mesh.extrapolation import Continuation
+from dolfinx_gofd.mesh.extrapolation import BoundaryExtrapolation
 from dolfinx_gofd.operators.base import scheme_of
 
 pytestmark = pytest.mark.ranks
@@ -34,7 +34,7 @@ def test_items_reach_the_ranks_whose_regions_they_meet(dim):
     count = 5 * (WORLD.rank < WORLD.size - 1)
     centres = 0.4 * np.random.default_rng(WORLD.rank).random((count, dim))
     radii = np.full((count, 1), 0.1)
-    nearby = Nearby(WORLD, corners[own], centres, radii)
+    nearby = NeighbourExchange(WORLD, corners[own], centres, radii)
 
     numbers = nearby.fetch(own)
     above = corners.max(axis=1)[:, None] >= centres - radii
@@ -56,7 +56,7 @@ def test_continuation_does_not_depend_on_the_partition(degree):
         dofs = Dofs(lagrange(msh, degree), Cells(msh))
         points, outer = dofs.points[: dofs.owned], dofs.on_boundary[: dofs.owned]
         u, v = np.sin(9 * points[:, 0] + points[:, 1]), np.exp(points[outer, 1])
-        continuation = Continuation(dofs)
+        continuation = BoundaryExtrapolation(dofs)
         products = v @ continuation.apply(u), continuation.transpose(v) @ u[continuation.donors]
         results += list(map(msh.comm.allreduce, products))
     np.testing.assert_allclose(results, results[0], rtol=1e-8)

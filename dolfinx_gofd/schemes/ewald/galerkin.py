@@ -11,20 +11,20 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_gofd._util import linalg
-from dolfinx_gofd._util.linalg import by_parts
+from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.ownership import Owner, Scratch, require_alive
 from dolfinx_gofd._util.reporting import log, timer
 from dolfinx_gofd._util.shell import Map
 from dolfinx_gofd._util.values import is_callback, is_scalar, scalar_value
-from dolfinx_gofd.exterior.far_field import Lift, Zones
+from dolfinx_gofd.exterior.far_field import Extension, Zones
 from dolfinx_gofd.exterior.near_field import SplitZones
 from dolfinx_gofd.grid.grid import slab_points
-from dolfinx_gofd.grid.local_grids import LocalGrids
+from dolfinx_gofd.grid.local_grids import LocalSpreading
 from dolfinx_gofd.grid.resolution import Resolution, choose_balance
 from dolfinx_gofd.grid.spreading import GridSpreading, spline_order
 from dolfinx_gofd.kernels.bands import RATIO
 from dolfinx_gofd.kernels.fractional import Kernel
-from dolfinx_gofd.laplacian.multigrid import Laplacian
+from dolfinx_gofd.laplacian.multigrid import Multigrid
 from dolfinx_gofd.laplacian.poisson import Poisson, create_prolongation
 from dolfinx_gofd.mesh.assembly import MatrixSum
 from dolfinx_gofd.mesh.boundary import cut_boundary
@@ -32,11 +32,16 @@ from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Constraints, Dofs, create_dofs
 from dolfinx_gofd.mesh.overlap import require_unfolded
 from dolfinx_gofd.mesh.parts import find_parts
-from dolfinx_gofd.mesh.projection import Projection
-from dolfinx_gofd.preconditioners.multilevel import Multilevel, Preconditioner
-from dolfinx_gofd.preconditioners.smoother import Smoothed
+from dolfinx_gofd.mesh.projection import L2Projection
+from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, Preconditioner
+from dolfinx_gofd.preconditioners.smoother import SmoothedMultilevel
 from dolfinx_gofd.schemes.base import Load, Source
-from dolfinx_gofd.schemes.ewald.hierarchy import Ladder, Seam, divide_by_profile, subtract_escape
+from dolfinx_gofd.schemes.ewald.hierarchy import (
+    GridHierarchy,
+    InterfaceCorrection,
+    divide_by_profile,
+    subtract_escape,
+)
 from dolfinx_gofd.schemes.ewald.near_part import (
     add_near_form,
     assemble_far_stand_in,
@@ -44,7 +49,7 @@ from dolfinx_gofd.schemes.ewald.near_part import (
     assemble_moments,
 )
 from dolfinx_gofd.schemes.ewald.wall_distance import (
-    Profile,
+    WallDistance,
     choose_dofs,
     compute_depths,
     find_bent_cells,
@@ -55,7 +60,7 @@ from dolfinx_gofd.schemes.overlay import OverlayScheme
 from dolfinx_gofd.schemes.weight import Weight
 
 
-class SplitScheme(OverlayScheme):
+class GalerkinScheme(OverlayScheme):
     """The split Galerkin scheme, for any Lagrange space, with or without the weight."""
 
     def __init__(
@@ -90,7 +95,7 @@ class SplitScheme(OverlayScheme):
         # The grid cannot tell the few jumps that barely bridge a gap from none.
         self.parts = find_parts(dofs, kernel.horizon - length) if kernel.regional else None
         rho = self._solve_torsion(fine) if weighted else None
-        self.profile = Profile(fine, tree, depths, is_bent, rho, kernel.profile)
+        self.profile = WallDistance(fine, tree, depths, is_bent, rho, kernel.profile)
         if rho is not None:
             self.weight = Weight(dofs, fine, rho, kernel.s, self.profile.weighted)
             self.fixed = self.weight.typical == 0
@@ -100,7 +105,7 @@ class SplitScheme(OverlayScheme):
                 'the degree, or use scheme="corrected".'
             )
         self._spreading, self._local_grids = self._spread(self.profile)
-        self.ladder = Ladder(kernel, dofs, self.grid, self.levels)
+        self.ladder = GridHierarchy(kernel, dofs, self.grid, self.levels)
         with timer("tiles"):
             self._tiles = self._local_grids.create_tiles(self.ladder.bands)
         self._assemble()
@@ -111,22 +116,24 @@ class SplitScheme(OverlayScheme):
             f"{levels} (spacing={spacing!r}, least cell height {cells.least_height:.4g})",
         )
 
-    def with_order(self, s: float) -> "SplitScheme":
+    def with_order(self, s: float) -> "GalerkinScheme":
         """A scheme for another order. It shares what it can, and must not outlive this one."""
         other = copy.copy(self)
         Owner.__init__(other)
-        for name in ("_convolution", "diagonal", "rough_diagonal", "stand_in"):
+        for name in ("_convolution", "diagonal", "rough_diagonal", "sparse_approximation"):
             vars(other).pop(name, None)
         other.s, other.kernel = s, replace(self.kernel, s=s, strength=self.cells.stretch ** (2 * s))
         other.profile = replace(self.profile, s=other.kernel.profile)
-        other.ladder = Ladder(other.kernel, self.dofs, self.grid, self.levels)
+        other.ladder = GridHierarchy(other.kernel, self.dofs, self.grid, self.levels)
         other._assemble()
         return other
 
     @override
     def product(self, unknowns: np.ndarray) -> np.ndarray:
         require_alive(self)
-        return by_parts(self._far_product, unknowns) + linalg.multiply(self._local, unknowns)
+        return apply_to_complex(self._far_product, unknowns) + linalg.multiply(
+            self._local, unknowns
+        )
 
     @cached_property
     @override
@@ -162,7 +169,7 @@ class SplitScheme(OverlayScheme):
         if self.levels:
             to_coarse = self.laplacian.dofs.interpolation_from(self.dofs)
             self.traits = {"levels": to_coarse @ self._dof_levels}
-        return Smoothed(P, Multilevel(self.laplacian, self.kernel), self.dofs)
+        return SmoothedMultilevel(P, AdditiveMultilevel(self.laplacian, self.kernel), self.dofs)
 
     @override
     def create_transfer(self) -> PETSc.Mat:
@@ -173,7 +180,7 @@ class SplitScheme(OverlayScheme):
 
     @override
     def image(
-        self, values: np.ndarray, layer: np.ndarray, lift: Lift, product: Map | None = None
+        self, values: np.ndarray, layer: np.ndarray, lift: Extension, product: Map | None = None
     ) -> np.ndarray:
         dofs, unknowns = self.dofs, values - lift.values
         size = max(dofs.largest(values), dofs.largest(lift.values))
@@ -205,14 +212,14 @@ class SplitScheme(OverlayScheme):
         return SplitZones(self, margin)
 
     @override
-    def lift_one(self) -> Lift:
+    def lift_one(self) -> Extension:
         return self.lift(np.ones(self.dofs.owned), np.zeros(self.dofs.owned))
 
-    def lift(self, values: np.ndarray, action: np.ndarray) -> Lift:
+    def lift(self, values: np.ndarray, action: np.ndarray) -> Extension:
         """The lift for a continuation of the data. The unknowns absorb what they can of it."""
         if self.weight:
-            return Lift(values, action)
-        return Lift(self.fixed * values, action - self.product(~self.fixed * values))
+            return Extension(values, action)
+        return Extension(self.fixed * values, action - self.product(~self.fixed * values))
 
     def act_on_smooth(
         self, values: np.ndarray, on_base: np.ndarray, on_runs: np.ndarray
@@ -225,8 +232,10 @@ class SplitScheme(OverlayScheme):
             on_runs: The same for the bands, on the local grids.
         """
         dofs, splits, size = self.dofs, self.ladder.splits, len(self.dofs.numbers)
-        far = splits[0].scale * by_parts(self._spreading.from_grid, on_base)
-        bands = by_parts(lambda x: self._local_grids.gather(x, False, np.zeros(size)), on_runs)
+        far = splits[0].scale * apply_to_complex(self._spreading.from_grid, on_base)
+        bands = apply_to_complex(
+            lambda x: self._local_grids.gather(x, False, np.zeros(size)), on_runs
+        )
         # Each level has the share that it has in its seam.
         shares = -np.diff([np.ones(size), *(x.trusted for x in self.levels)], axis=0, append=0)
         diffusivities = [split.diffusivity for split in splits] @ shares[:, : dofs.owned]
@@ -234,7 +243,7 @@ class SplitScheme(OverlayScheme):
         return far + dofs.accumulate(bands)[: dofs.owned] + near
 
     @cached_property
-    def plain_spreadings(self) -> tuple[GridSpreading, LocalGrids]:
+    def plain_spreadings(self) -> tuple[GridSpreading, LocalSpreading]:
         """S without the weight."""
         return self._spread(None) if self.weight else (self._spreading, self._local_grids)
 
@@ -261,19 +270,19 @@ class SplitScheme(OverlayScheme):
             vars(self).pop(name, None)
 
     @cached_property
-    def laplacian(self) -> Laplacian:
+    def laplacian(self) -> Multigrid:
         """The Laplacian of degree one on the mesh."""
         dofs = self.dofs if self.dofs.degree == 1 else create_dofs(self.cells, 1)
-        return self._own(Laplacian(dofs, holds_boundary=not self.kernel.regional))
+        return self._own(Multigrid(dofs, holds_boundary=not self.kernel.regional))
 
     @cached_property
     def _fluxes(self) -> PETSc.Mat:
         return self._own(assemble_fluxes(self.dofs, self.profile))
 
     @cached_property
-    def _projection(self) -> Projection:
+    def _projection(self) -> L2Projection:
         return self._own(
-            Projection(self.dofs, assemble_moments(self.dofs, self.profile), self.fixed)
+            L2Projection(self.dofs, assemble_moments(self.dofs, self.profile), self.fixed)
         )
 
     @cached_property
@@ -307,7 +316,7 @@ class SplitScheme(OverlayScheme):
             and dofs.anywhere(self._dof_levels < len(self.levels))
         ):
             z *= make_positive(dofs, self.poisson.torsion) ** self.s
-        seams = [Seam(dofs, level, z) for level in self.levels]
+        seams = [InterfaceCorrection(dofs, level, z) for level in self.levels]
         for above, seam in enumerate(seams):
             chosen = seam.level.cutoff[dofs.of_cells].any(axis=1) & (self.cell_levels <= above)
             add_near_form(matrices, self.profile, chosen, splits[above + 1], splits[above], seam)
@@ -327,11 +336,11 @@ class SplitScheme(OverlayScheme):
         with timer("weight"), Poisson(fine, laplacian) as poisson:
             return make_positive(fine, poisson.torsion)
 
-    def _spread(self, profile: Profile | None) -> tuple[GridSpreading, LocalGrids]:
+    def _spread(self, profile: WallDistance | None) -> tuple[GridSpreading, LocalSpreading]:
         dofs, origin = self.dofs, self.cells.in_plane(self.grid.origin)
         with timer("spreading"):
             base = GridSpreading(dofs, self.grid, profile)
-            return base, LocalGrids(dofs, origin, self.levels, profile)
+            return base, LocalSpreading(dofs, origin, self.levels, profile)
 
     def _convolve_bands(self, on_runs: np.ndarray) -> np.ndarray:
         with timer("tile product"):

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_gofd.grid.grid import Grid
-from dolfinx_gofd.grid.local_grids import Level
+from dolfinx_gofd.grid.local_grids import LocalGrid
 from dolfinx_gofd.grid.resolution import choose_balance
 from dolfinx_gofd.grid.spreading import Spreading, spline_order
 from dolfinx_gofd.kernels.bands import RATIO, Band, split_kernel
@@ -28,11 +28,11 @@ _STRETCHED = 6
 
 
 @dataclass(frozen=True)
-class Seam:
+class InterfaceCorrection:
     """Turns the cell matrices of a level's D into those of X D X + diag(c), for ghosted z."""
 
     dofs: Dofs
-    level: Level
+    level: LocalGrid
     z: np.ndarray
 
     def __call__(self, members: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -56,7 +56,10 @@ def divide_by_profile(values: np.ndarray, z: np.ndarray) -> np.ndarray:
 
 
 def subtract_escape(
-    matrices: MatrixSum, spreading: Spreading, rates: np.ndarray, seam: Seam | None = None
+    matrices: MatrixSum,
+    spreading: Spreading,
+    rates: np.ndarray,
+    seam: InterfaceCorrection | None = None,
 ) -> None:
     """Subtract ∫ u v F, where the spline F is the rate of the far jumps that leave the domain.
 
@@ -67,13 +70,13 @@ def subtract_escape(
         matrices.add(batch, {(0, 0): batch.measure * values / -volume}, seam)
 
 
-class Ladder:
+class GridHierarchy:
     """The splits of a kernel, from the base grid's to the finest. Nothing is collective.
 
     The methods take the number of ``levels`` that hold a place, which is fractional in a seam.
     """
 
-    def __init__(self, kernel: Kernel, dofs: Dofs, grid: Grid, levels: Sequence[Level]) -> None:
+    def __init__(self, kernel: Kernel, dofs: Dofs, grid: Grid, levels: Sequence[LocalGrid]) -> None:
         dim, spacings = dofs.cells.dim, [grid.spacing, *(level.spacing for level in levels)]
         size, balance = 64 * max(grid.shape), choose_balance(dofs)
         self.splits = [split_kernel(kernel, dim, h, size, balance) for h in spacings]
@@ -87,7 +90,7 @@ class Ladder:
     def response(self, squares: np.ndarray, levels: np.ndarray | None = None) -> np.ndarray:
         """About the operator's symbol at values of |ξ|², by default with all levels."""
         base, levels = self.splits[0], np.array(len(self.bands)) if levels is None else levels
-        total = base.unit * base.splitting.far_response(squares * base.spacing**2)
+        total = base.unit * base.splitting.far_symbol(squares * base.spacing**2)
         for above, band in enumerate(self.bands):
             total = total + np.clip(levels - above, 0, 1) * band.response(squares)
         return total + self.diffusivity(levels) * squares

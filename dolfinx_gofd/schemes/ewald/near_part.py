@@ -12,22 +12,22 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_gofd.grid.spreading import resolving_degrees
-from dolfinx_gofd.kernels.bands import Split
+from dolfinx_gofd.kernels.bands import ScaledSplitting
 from dolfinx_gofd.mesh.assembly import Adjustment, MatrixSum, diffusion
 from dolfinx_gofd.mesh.batches import Batch
 from dolfinx_gofd.mesh.dofs import Dofs
 from dolfinx_gofd.preconditioners.multilevel import Response
-from dolfinx_gofd.schemes.ewald.wall_distance import Profile
+from dolfinx_gofd.schemes.ewald.wall_distance import WallDistance
 
 _TINY = 1e-30
 
 
 def add_near_form(
     matrices: MatrixSum,
-    profile: Profile,
+    profile: WallDistance,
     chosen: np.ndarray,
-    split: Split,
-    less: Split | None = None,
+    split: ScaledSplitting,
+    less: ScaledSplitting | None = None,
     adjust: Adjustment | None = None,
 ) -> None:
     """Add the near part of a split over some cells, perhaps less that of a coarser one."""
@@ -67,7 +67,7 @@ def add_near_form(
 
 
 def assemble_far_stand_in(
-    dofs: Dofs, profile: Profile, response: Response, diffusivity: np.ndarray | float
+    dofs: Dofs, profile: WallDistance, response: Response, diffusivity: np.ndarray | float
 ) -> PETSc.Mat:
     """Diffusion and reaction which, with the near part, match the operator at each cell's scale.
 
@@ -90,7 +90,7 @@ def assemble_far_stand_in(
     return matrices.assemble()
 
 
-def assemble_moments(dofs: Dofs, profile: Profile) -> PETSc.Mat:
+def assemble_moments(dofs: Dofs, profile: WallDistance) -> PETSc.Mat:
     """∫ u ω v, for plain trial functions."""
     matrices = MatrixSum(dofs)
     for batch in profile.batches(_smooth_degree(dofs) + 2, profile.power, matrices.most_points):
@@ -98,7 +98,7 @@ def assemble_moments(dofs: Dofs, profile: Profile) -> PETSc.Mat:
     return matrices.assemble()
 
 
-def assemble_fluxes(dofs: Dofs, profile: Profile) -> PETSc.Mat:
+def assemble_fluxes(dofs: Dofs, profile: WallDistance) -> PETSc.Mat:
     """∫ ∇u · ∇(ω v), for plain trial functions."""
     matrices, axes = MatrixSum(dofs, symmetric=False), range(dofs.cells.dim)
     power = 0.0 if profile.rho is None else profile.s - 1
@@ -114,7 +114,7 @@ def _smooth_degree(dofs: Dofs) -> int:
     return 2 if dofs.degree == 1 else 2 * dofs.degree + 2
 
 
-def _weigh(batch: Batch, profile: Profile) -> tuple[np.ndarray, np.ndarray]:
+def _weigh(batch: Batch, profile: WallDistance) -> tuple[np.ndarray, np.ndarray]:
     """ω² times the measure, and ∇ω / ω."""
     if profile.rho is None:
         return batch.measure, np.zeros((len(batch.metric), 1, 1))

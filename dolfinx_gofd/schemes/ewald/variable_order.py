@@ -16,10 +16,10 @@ import numpy as np
 from scipy import special
 
 from dolfinx_gofd._util.ownership import require_alive
-from dolfinx_gofd.exterior.far_field import Lift, Sampler, Zones
+from dolfinx_gofd.exterior.far_field import Extension, Sampler, Zones
 from dolfinx_gofd.preconditioners.multilevel import Preconditioner
 from dolfinx_gofd.schemes.base import Load, Source
-from dolfinx_gofd.schemes.ewald.galerkin import SplitScheme
+from dolfinx_gofd.schemes.ewald.galerkin import GalerkinScheme
 from dolfinx_gofd.schemes.ewald.near_part import assemble_far_stand_in
 from dolfinx_gofd.schemes.overlay import OverlayScheme
 
@@ -28,7 +28,7 @@ _TOLERANCE = 2e-5
 _MOST_ORDERS = 48
 
 
-class VariableScheme(OverlayScheme):
+class VariableOrderScheme(OverlayScheme):
     """Σ_j diag(ℓ_j(s)) A_j, for Galerkin schemes A_j at the Chebyshev points of the orders' range.
 
     Args:
@@ -38,7 +38,7 @@ class VariableScheme(OverlayScheme):
 
     is_symmetric = False
 
-    def __init__(self, first: SplitScheme, orders: np.ndarray) -> None:
+    def __init__(self, first: GalerkinScheme, orders: np.ndarray) -> None:
         super().__init__(first.V, first.cells, first.kernel, first.distributed)
         self._first, self._nodal = self._own(first), orders
         self.dofs, self.grid, self.fixed = first.dofs, first.grid, first.fixed
@@ -114,7 +114,7 @@ class VariableScheme(OverlayScheme):
         raise ValueError("An operator of variable order has no single Toeplitz matrix.")
 
     @override
-    def image(self, values: np.ndarray, layer: np.ndarray, lift: Lift) -> np.ndarray:
+    def image(self, values: np.ndarray, layer: np.ndarray, lift: Extension) -> np.ndarray:
         return self._first.image(values, layer, lift, self.product)
 
     @override
@@ -126,9 +126,9 @@ class VariableScheme(OverlayScheme):
         return _AllZones([part.create_zones(margin) for part in self._parts], self._combine)
 
     @override
-    def lift_one(self) -> Lift:
+    def lift_one(self) -> Extension:
         lifts = [part.lift_one() for part in self._parts]
-        return Lift(lifts[0].values, self._combine(lift.action for lift in lifts))
+        return Extension(lifts[0].values, self._combine(lift.action for lift in lifts))
 
     def _combine(self, rows: Iterable[np.ndarray]) -> np.ndarray:
         return reduce(np.add, map(np.multiply, self._shares, rows))
@@ -144,6 +144,6 @@ class _AllZones:
     def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
         return self._zones[0].sample(g, far)
 
-    def lift(self, samples: list[np.ndarray]) -> tuple[Lift, float]:
+    def lift(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
         lifts, errors = zip(*(zones.lift(samples) for zones in self._zones), strict=True)
-        return Lift(lifts[0].values, self._combine(lift.action for lift in lifts)), max(errors)
+        return Extension(lifts[0].values, self._combine(lift.action for lift in lifts)), max(errors)

@@ -97,12 +97,12 @@ def make_positive(dofs: Dofs, values: np.ndarray) -> np.ndarray:
         return values
     matrix, nodal = to_bernstein(dofs.element), values[dofs.V.dofmap.list]
     shortfall = np.maximum(_LEAST_SHARE * nodal - nodal @ matrix.T, 0)
-    values += (shortfall @ np.linalg.inv(matrix).T)[dofs.homes] * ~dofs.on_boundary
+    values += (shortfall @ np.linalg.inv(matrix).T)[dofs.owning_cells] * ~dofs.on_boundary
     return dofs.with_ghosts(values[: dofs.owned])
 
 
 @dataclass(frozen=True)
-class Profile:
+class WallDistance:
     """δ and ρ on one mesh.
 
     Attributes:

@@ -14,11 +14,11 @@ from dolfinx import fem
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.ownership import Scratch, require_alive
 from dolfinx_gofd._util.reporting import log, timer
-from dolfinx_gofd.exterior.far_field import Lift, Zones
+from dolfinx_gofd.exterior.far_field import Extension, Zones
 from dolfinx_gofd.exterior.near_field import SampledZones
 from dolfinx_gofd.grid.energies import patch_energies
 from dolfinx_gofd.grid.grid import slab_points
-from dolfinx_gofd.grid.memory import Budget
+from dolfinx_gofd.grid.memory import MemoryBudget
 from dolfinx_gofd.grid.resolution import automatic_spacing, choose_spacing
 from dolfinx_gofd.grid.thin_features import (
     advise_spacing,
@@ -27,11 +27,11 @@ from dolfinx_gofd.grid.thin_features import (
     warn_unresolved,
 )
 from dolfinx_gofd.kernels.fractional import Kernel
-from dolfinx_gofd.laplacian.multigrid import Laplacian
+from dolfinx_gofd.laplacian.multigrid import Multigrid
 from dolfinx_gofd.mesh.boundary import cut_boundary
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Simplices
-from dolfinx_gofd.preconditioners.multilevel import Multilevel, Preconditioner
+from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, Preconditioner
 from dolfinx_gofd.preconditioners.thin_cells import ThinCells
 from dolfinx_gofd.schemes.base import Assembler, Load, Source
 from dolfinx_gofd.schemes.gofd.grid_quadrature import (
@@ -52,7 +52,7 @@ from dolfinx_gofd.schemes.overlay import OverlayScheme
 TOLERABLE_ERROR = 0.05
 
 
-class SampledScheme(OverlayScheme):
+class GoFDScheme(OverlayScheme):
     """Huang and Shen's scheme, for P1 on simplices, which it takes to be straight.
 
     Arrays over the grid hold this rank's slab.
@@ -83,7 +83,7 @@ class SampledScheme(OverlayScheme):
 
         length = choose_spacing(cells, spacing, partial(automatic_spacing, cells, kernel.s))
         bounds = cells.bounds(cells.in_plane(cells.x))
-        budget = Budget(cells, bounds, distributed, partial(transfer_bytes, cells))
+        budget = MemoryBudget(cells, bounds, distributed, partial(transfer_bytes, cells))
         self.grid = budget.create_grid(length)
         widths = measure_widths(cells, boundary, length)
         width, place = find_least(cells, widths, boundary.corners.mean(axis=1))
@@ -111,9 +111,9 @@ class SampledScheme(OverlayScheme):
         )
 
     @cached_property
-    def laplacian(self) -> Laplacian:
+    def laplacian(self) -> Multigrid:
         """The ordinary Laplacian on the mesh."""
-        return self._own(Laplacian(self.dofs))
+        return self._own(Multigrid(self.dofs))
 
     @cached_property
     def column_sums(self) -> np.ndarray:
@@ -131,7 +131,7 @@ class SampledScheme(OverlayScheme):
 
     def lift(
         self, values: np.ndarray, base: complex, outside: np.ndarray, distant: np.ndarray | float
-    ) -> Lift:
+    ) -> Extension:
         """The lift of boundary ``values``, given the rest less ``base`` on and beyond the grid."""
         on_grid = self.transfer.to_grid(values - base) + outside
         self.convolve(on_grid)
@@ -139,10 +139,10 @@ class SampledScheme(OverlayScheme):
         action = self.scale * self.transfer.from_grid(on_grid)
         if self.stabilisation:
             action += self.stabilisation.apply(values - base, outside)
-        return Lift(values, action, on_grid)
+        return Extension(values, action, on_grid)
 
     @override
-    def lift_one(self) -> Lift:
+    def lift_one(self) -> Extension:
         outside = np.zeros(len(slab_points(self.grid.shape, self.comm)))
         return self.lift(1.0 * self.fixed, 1.0, outside, 0.0)
 
@@ -196,7 +196,7 @@ class SampledScheme(OverlayScheme):
 
     @override
     def create_multilevel(self) -> Preconditioner:
-        levels = partial(Multilevel, self.laplacian, self.kernel)
+        levels = partial(AdditiveMultilevel, self.laplacian, self.kernel)
         if self.stabilisation is None:
             return levels()
         grid_mass = self.transfer.gram(self.point_volume)
@@ -208,7 +208,7 @@ class SampledScheme(OverlayScheme):
         return self.transfer.assemble()
 
     @override
-    def image(self, values: np.ndarray, layer: np.ndarray, lift: Lift) -> np.ndarray:
+    def image(self, values: np.ndarray, layer: np.ndarray, lift: Extension) -> np.ndarray:
         unseen = self.column_sums == 0
         image = self.convolve(self.transfer.to_grid(values - lift.values))
         image = (image + lift.on_grid) * (self.scale / self.point_volume)

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special
 
 from dolfinx_gofd.kernels.bands import RATIO, Band, split_kernel
-from dolfinx_gofd.kernels.ewald import Balance
+from dolfinx_gofd.kernels.ewald import EwaldParameters
 from dolfinx_gofd.kernels.fractional import Kernel
 
 
@@ -14,11 +14,11 @@ from dolfinx_gofd.kernels.fractional import Kernel
 @pytest.mark.parametrize(
     ("dim", "balance", "tolerance"),
     [
-        (1, Balance(), 1e-6),
-        (2, Balance(), 1e-5),
-        (2, Balance(0.9), 1e-5),
-        (3, Balance(), 1e-3),
-        (3, Balance(0.5), 1e-3),
+        (1, EwaldParameters(), 1e-6),
+        (2, EwaldParameters(), 1e-5),
+        (2, EwaldParameters(0.9), 1e-5),
+        (3, EwaldParameters(), 1e-3),
+        (3, EwaldParameters(0.5), 1e-3),
     ],
 )
 def test_a_band_is_the_difference_of_two_near_parts(dim, balance, tolerance, s):
@@ -33,7 +33,9 @@ def test_a_band_is_the_difference_of_two_near_parts(dim, balance, tolerance, s):
     assert abs(found[0]) < 1e-13 and (abs(error) < tolerance * xi ** (2 * s)).all()
 
 
-BALANCES = pytest.mark.parametrize("balance", [Balance(0.9, 32), Balance(0.5, 12), Balance()])
+BALANCES = pytest.mark.parametrize(
+    "balance", [EwaldParameters(0.9, 32), EwaldParameters(0.5, 12), EwaldParameters()]
+)
 
 
 @pytest.mark.serial
@@ -48,7 +50,7 @@ def test_the_two_parts_add_up_to_the_symbol(s, balance):
 @pytest.mark.serial
 @pytest.mark.parametrize("order", [4, 6])
 def test_far_stencil_holds_the_fourier_coefficients(order):
-    splitting = Kernel(0.6).split(2, 100, Balance())
+    splitting = Kernel(0.6).split(2, 100, EwaldParameters())
     t, w = special.roots_sh_legendre(300)
     xi, w = np.pi * t**2, 2 * t * w
     squares = np.add.outer(xi**2, xi**2)

@@ -11,7 +11,7 @@ from support import serial
 
 import dolfinx_gofd as gofd
 from dolfinx_gofd._util.shell import create_shell
-from dolfinx_gofd.laplacian.multigrid import Laplacian
+from dolfinx_gofd.laplacian.multigrid import Multigrid
 from dolfinx_gofd.laplacian.poisson import Poisson
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import create_dofs
@@ -64,7 +64,7 @@ def test_the_multigrid_cycle_is_definite_on_any_partition(degree, monkeypatch):
     x, cells = meshes.ball_arrays(2, 0.15 if degree == 1 else 0.4)
     ranks = np.random.default_rng(0).integers(WORLD.size, size=len(cells))
     geometry = Cells(meshes.on_ranks(x * [1, 0.01], cells, ranks))
-    laplacian = Laplacian(create_dofs(geometry, 1))
+    laplacian = Multigrid(create_dofs(geometry, 1))
     dofs = laplacian.dofs if degree == 1 else create_dofs(geometry, degree)
     poisson = Poisson(dofs, laplacian)
     action = poisson._ksp.getPC().getPythonContext().action
