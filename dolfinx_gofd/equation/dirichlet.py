@@ -15,9 +15,9 @@ from dolfinx_gofd.equation.basis import Unknown
 from dolfinx_gofd.equation.boundary_rules import BoundaryRule
 from dolfinx_gofd.equation.terms import CompiledTerm
 from dolfinx_gofd.equation.variable import Variable
-from dolfinx_gofd.exterior.far_field import Extension
 from dolfinx_gofd.mesh.dofs import Constraints
 from dolfinx_gofd.schemes.base import Scheme
+from dolfinx_gofd.schemes.overlay import Extension
 from dolfinx_gofd.schemes.weight import Weight
 from dolfinx_gofd.solution.coefficients import Coefficients
 from dolfinx_gofd.solution.state import State

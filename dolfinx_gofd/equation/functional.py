@@ -16,8 +16,8 @@ from dolfinx_gofd.equation.terms import (
     update_terms,
 )
 from dolfinx_gofd.equation.variable import Variable
-from dolfinx_gofd.exterior.far_field import Extension
 from dolfinx_gofd.forms.parsing import ParsedForm
+from dolfinx_gofd.schemes.overlay import Extension
 from dolfinx_gofd.solution.coefficients import Coefficients
 from dolfinx_gofd.solution.state import WeightedFunction
 from dolfinx_gofd.solution.weighted_forms import substitute

@@ -14,10 +14,10 @@ from dolfinx_gofd.equation.basis import Unknown
 from dolfinx_gofd.equation.interpolation import Interpolant, InterpolationMatrix, LinearMap
 from dolfinx_gofd.equation.variable import Variable
 from dolfinx_gofd.exterior.data import Exterior
-from dolfinx_gofd.exterior.far_field import Extension
 from dolfinx_gofd.forms.parsing import Term
 from dolfinx_gofd.operators.base import create_exterior, scheme_of
 from dolfinx_gofd.schemes.base import Scheme
+from dolfinx_gofd.schemes.overlay import Extension
 from dolfinx_gofd.solution.coefficients import Coefficients
 
 # A collective function, which gives the same object until the data of its map change.

@@ -13,7 +13,7 @@ from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.machine import memory_per_rank
 from dolfinx_gofd._util.values import evaluate
 from dolfinx_gofd.exterior.data import Exterior, ExteriorData
-from dolfinx_gofd.exterior.far_field import Extension, sampling
+from dolfinx_gofd.exterior.far_field import sampling
 from dolfinx_gofd.exterior.spline_means import (
     Box,
     OuterMeans,
@@ -30,6 +30,7 @@ from dolfinx_gofd.mesh.assembly import integrate_basis
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.distance import BoundaryTree
 from dolfinx_gofd.schemes.convolution import ConvolutionScheme, GridProduct
+from dolfinx_gofd.schemes.overlay import Extension
 
 # The memory for each grid point at which the data are sampled.
 _SAMPLE_BYTES = 250

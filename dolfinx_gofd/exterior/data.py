@@ -10,8 +10,8 @@ from dolfinx import fem
 
 from dolfinx_gofd._util.reporting import timer
 from dolfinx_gofd._util.values import is_callback, is_scalar, scalar_value, split_value
-from dolfinx_gofd.exterior.far_field import Extension
 from dolfinx_gofd.schemes.base import Scheme
+from dolfinx_gofd.schemes.overlay import Extension
 
 type ExteriorValue = complex | fem.Constant | Callable
 

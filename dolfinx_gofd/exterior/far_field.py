@@ -11,7 +11,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial, reduce
-from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -28,10 +27,7 @@ from dolfinx_gofd.grid.fft import Toeplitz
 from dolfinx_gofd.grid.grid import from_indices, padded_grid, slab_planes, slab_points, split_evenly
 from dolfinx_gofd.grid.memory import grid_bytes
 from dolfinx_gofd.kernels.fractional import Kernel
-
-if TYPE_CHECKING:
-    from dolfinx_gofd.schemes.overlay import OverlayScheme
-
+from dolfinx_gofd.schemes.overlay import Extension, OverlayScheme
 
 # A tempered kernel's range ends where it has lost the exponential of this.
 RANGE_EXPONENT = 14
@@ -48,20 +44,6 @@ _FACE_NODES = {1: 1, 2: 128, 3: 20}
 LAST_EXPONENT = 300
 
 
-class Extension(NamedTuple):
-    """Exterior data, as a function on all of space that the unknowns are added to.
-
-    Attributes:
-        values: Its nodal values. Without a weight they are zero except at the fixed dofs.
-        action: The operator on it, for each test function.
-        on_grid: The Toeplitz product with it, if the scheme needs that.
-    """
-
-    values: np.ndarray
-    action: np.ndarray
-    on_grid: np.ndarray | float = 0.0
-
-
 @contextmanager
 def sampling(comm: MPI.Comm) -> Iterator[None]:
     """A block that calls the user's exterior data. Collective."""
@@ -70,19 +52,7 @@ def sampling(comm: MPI.Comm) -> Iterator[None]:
         yield
 
 
-class Sampler(Protocol):
-    """What turns exterior data into a lift, for a reach of ``margin`` grid points."""
-
-    margin: int
-
-    def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
-        """All the values of the data that matter."""
-
-    def lift(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
-        """Their contribution, and the relative error in u that the tail may cause."""
-
-
-class Zones(ABC):
+class PaddedSampler(ABC):
     """The zones for one reach, of ``margin`` grid points. Every method is collective.
 
     Args:
@@ -91,7 +61,7 @@ class Zones(ABC):
         inside: Whether each point of this rank's slab of the grid lies in the domain.
     """
 
-    def __init__(self, scheme: "OverlayScheme", margin: int, inside: np.ndarray) -> None:
+    def __init__(self, scheme: OverlayScheme, margin: int, inside: np.ndarray) -> None:
         self.margin, self._inside = margin, inside
         self._comm, self._kernel, self._inner = comm, kernel, inner = (
             scheme.comm,
@@ -122,7 +92,9 @@ class Zones(ABC):
         ranks = np.searchsorted(first_planes, planes[in_core], side="right") - 1
         self._send_planes = plan_exchange(comm, ranks)
         share = slice(comm.rank, None, comm.size)
-        self._rules = [TailRule(kernel, inner.shape, margin, variant, share) for variant in (0, 1)]
+        self._rules = [
+            FarFieldRule(kernel, inner.shape, margin, variant, share) for variant in (0, 1)
+        ]
 
     def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
         """The data in the ring, at the nodes of both tail rules, and near the domain."""
@@ -137,7 +109,7 @@ class Zones(ABC):
             defined = evaluate(name, lambda x: np.where(np.isfinite(y := g(x)), y, far), second)
             return [ring, np.full(first.shape[1], far), defined, *near]
 
-    def lift(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
+    def extend(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
         """The data's contribution, and the relative error in u that the tail may cause."""
         comm, shape = self._comm, self._inner.shape
         ring, tails, near = samples[0], samples[1:3], samples[3:]
@@ -225,7 +197,7 @@ class Zones(ABC):
         return self._comm.allreduce(np.abs(values).max(initial=0), MPI.MAX)
 
 
-class TailRule:
+class FarFieldRule:
     """A quadrature over all space outside a box, along rays through its faces.
 
     Args:

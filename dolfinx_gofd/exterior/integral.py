@@ -12,14 +12,9 @@ from dolfinx_gofd._util.checks import require_positive
 from dolfinx_gofd._util.reporting import timer, warn
 from dolfinx_gofd._util.values import is_callback, is_scalar, require_same, scalar_value
 from dolfinx_gofd.exterior.data import Exterior, ExteriorData, ExteriorValue
-from dolfinx_gofd.exterior.far_field import (
-    LEAST_MARGIN,
-    RANGE_EXPONENT,
-    Extension,
-    Sampler,
-    sampling,
-)
-from dolfinx_gofd.schemes.overlay import OverlayScheme
+from dolfinx_gofd.exterior.far_field import LEAST_MARGIN, RANGE_EXPONENT, sampling
+from dolfinx_gofd.exterior.near_field import Sampler, create_sampler
+from dolfinx_gofd.schemes.overlay import Extension, OverlayScheme
 
 # The tail matters if its error may change u by this share of what the data do.
 _TOLERANCE = 1e-3
@@ -27,7 +22,7 @@ _TOLERANCE = 1e-3
 _CHEAP_POINTS, _MOST_POINTS = 2**19, 2**24
 
 
-class ZonedExterior(Exterior):
+class IntegralExterior(Exterior):
     """Exterior data that a scheme takes in zones, out to a reach."""
 
     _scheme: OverlayScheme
@@ -45,7 +40,7 @@ class ZonedExterior(Exterior):
             require_positive("exterior_reach", data.reach)
         if data.far_value is not None:
             scalar_value(scheme.comm, "exterior_far_value", data.far_value)
-        self._zones: Sampler | None = None
+        self._sampler: Sampler | None = None
         self._last: tuple[list[np.ndarray], Extension] | None = None
         # A number with another far value is meant to jump there, so its tail is no surprise.
         self._warned = is_scalar(self._data.g)
@@ -95,22 +90,22 @@ class ZonedExterior(Exterior):
     def _lift(self, g: Callable) -> Extension:
         """A callable is sampled every time, but convolved only if its values have changed."""
         scheme, comm = self._scheme, self._scheme.comm
-        zones = self._zones = self._zones or scheme.create_zones(self._first_margin())
-        samples = zones.sample(g, self._find_far_value())
+        sampler = self._sampler = self._sampler or create_sampler(scheme, self._first_margin())
+        samples = sampler.sample(g, self._find_far_value())
         if self._last and comm.allreduce(
             all(map(np.array_equal, samples, self._last[0])), MPI.LAND
         ):
             return self._last[1]
 
-        lift, uncertainty = zones.lift(samples)
+        lift, uncertainty = sampler.extend(samples)
         if uncertainty > _TOLERANCE:
-            if self._reach is None and self._affords(2 * zones.margin, _MOST_POINTS):
-                self._zones, self._last = scheme.create_zones(2 * zones.margin), None
+            if self._reach is None and self._affords(2 * sampler.margin, _MOST_POINTS):
+                self._sampler, self._last = create_sampler(scheme, 2 * sampler.margin), None
                 return self._lift(g)
             if not self._warned:
                 self._warned = True
                 warn(
-                    f"The exterior data's tail, beyond {zones.margin * scheme.grid.spacing:.3g} "
+                    f"The exterior data's tail, beyond {sampler.margin * scheme.grid.spacing:.3g} "
                     f"from the domain, matters: it may change the solution by {uncertainty:.1%}. "
                     "Increase exterior_reach, or set exterior_far_value to the data's limit."
                 )

@@ -1,7 +1,6 @@
 """Exterior data on the operator's own grids."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from petsc4py import PETSc
 
@@ -10,7 +9,7 @@ import numpy as np
 from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.values import evaluate, sample
 from dolfinx_gofd.exterior.extension import SmoothExtension
-from dolfinx_gofd.exterior.far_field import Extension, Zones, sampling
+from dolfinx_gofd.exterior.far_field import PaddedSampler, sampling
 from dolfinx_gofd.exterior.spline_means import (
     Box,
     Coarsening,
@@ -23,17 +22,16 @@ from dolfinx_gofd.exterior.spline_means import (
 from dolfinx_gofd.grid.grid import Grid, from_indices, slab_points
 from dolfinx_gofd.grid.spreading import spline_order
 from dolfinx_gofd.mesh.boundary import sum_normals
+from dolfinx_gofd.schemes.ewald.galerkin import GalerkinScheme
+from dolfinx_gofd.schemes.ewald.variable_order import VariableOrderScheme
+from dolfinx_gofd.schemes.gofd.scheme import GoFDScheme
+from dolfinx_gofd.schemes.overlay import Extension, OverlayScheme
 
-if TYPE_CHECKING:
-    from dolfinx_gofd.schemes.gofd.scheme import GoFDScheme
-if TYPE_CHECKING:
-    from dolfinx_gofd.schemes.ewald.galerkin import GalerkinScheme
 
-
-class SampledZones(Zones):
+class GoFDSampler(PaddedSampler):
     """The zones of the sampled scheme."""
 
-    def __init__(self, scheme: "GoFDScheme", margin: int) -> None:
+    def __init__(self, scheme: GoFDScheme, margin: int) -> None:
         inside = scheme.transfer.to_grid(np.ones(scheme.dofs.owned)).real >= 0.5
         super().__init__(scheme, margin, inside)
         self._scheme = scheme
@@ -57,19 +55,19 @@ class SampledZones(Zones):
         return scheme.lift(values, base, on_grid, distant)
 
 
-class SplitZones(Zones):
+class GalerkinSampler(PaddedSampler):
     """The zones of the split scheme."""
 
-    def __init__(self, scheme: "GalerkinScheme", margin: int) -> None:
+    def __init__(self, scheme: GalerkinScheme, margin: int) -> None:
         self._scheme, grid, dofs = scheme, scheme.grid, scheme.dofs
-        self._extension = SmoothExtension(dofs, scheme.poisson, scheme.spacings)
+        self._extension = SmoothExtension(dofs, scheme.laplacian.poisson, scheme.spacings)
         self._spreading, self._local = scheme.plain_spreadings
         offsets = (dofs.points - scheme.cells.in_plane(grid.origin)).T
         monomials = [np.ones(len(dofs.numbers)), *offsets]
         moments = [self._spreading.to_grid(x[: dofs.owned]) for x in monomials]
         super().__init__(scheme, margin, moments[0] > 0.5)
 
-        bands = scheme.ladder.bands
+        bands = scheme.hierarchy.bands
         self._tiles = tiles = self._local.create_tiles(bands, whole_halos=True)
         self._spectra = tiles.transform([band.spectrum for band in bands])
         boxes = [slab := own_slab(grid, self._comm, spline_order(dofs.degree))]
@@ -128,3 +126,36 @@ class SplitZones(Zones):
         on_base = scheme.convolve(on_base) + distant
         on_runs = apply_to_complex(lambda x: self._tiles.convolve(x, self._spectra), on_tiles)
         return scheme.lift(inner + base, scheme.act_on_smooth(inner, on_base, on_runs))
+
+
+class VariableOrderSampler:
+    """Extends exterior data for each fixed order of a variable one, from one set of samples."""
+
+    def __init__(self, scheme: VariableOrderScheme, margin: int) -> None:
+        self.margin = margin
+        self._scheme = scheme
+        self._samplers = [GalerkinSampler(part, margin) for part in scheme.schemes]
+
+    def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
+        """Return the values of the data ``g`` that ``extend`` needs. Collective."""
+        return self._samplers[0].sample(g, far)
+
+    def extend(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
+        """Return the extension, and the relative error that its far field may cause. Collective."""
+        results = [sampler.extend(samples) for sampler in self._samplers]
+        extensions = [extension for extension, _ in results]
+        action = self._scheme.combine(extension.action for extension in extensions)
+        return Extension(extensions[0].values, action), max(error for _, error in results)
+
+
+type Sampler = GoFDSampler | GalerkinSampler | VariableOrderSampler
+
+
+def create_sampler(scheme: OverlayScheme, margin: int) -> Sampler:
+    """Return a scheme's sampler of exterior data, ``margin`` points beyond its grid. Collective."""
+    if isinstance(scheme, GoFDScheme):
+        return GoFDSampler(scheme, margin)
+    if isinstance(scheme, VariableOrderScheme):
+        return VariableOrderSampler(scheme, margin)
+    assert isinstance(scheme, GalerkinScheme)
+    return GalerkinSampler(scheme, margin)

@@ -6,7 +6,7 @@ algorithms keep the two sides apart, and treat the exterior data as the affine p
 
 import numbers
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ufl
@@ -18,9 +18,7 @@ from dolfinx_gofd._util.ownership import require_alive
 from dolfinx_gofd._util.ufl_tools import count_sums, to_entries, without_views
 from dolfinx_gofd._util.values import as_expression, is_scalar, require_scalar_shape
 from dolfinx_gofd.exterior.data import ExteriorData, split_exterior
-
-if TYPE_CHECKING:
-    from dolfinx_gofd.operators.base import Operator
+from dolfinx_gofd.operators.base import Operator
 
 # This name is what fem.form quotes when it fails on a term.
 INTEGRAL_TYPE = "fractional (which only dolfinx_gofd's problems and its assemble can take)"
@@ -39,7 +37,7 @@ class Call:
     sums: int
     ufl_signature = "fractional term"
 
-    def __init__(self, op: "Operator", data: ExteriorData) -> None:
+    def __init__(self, op: Operator, data: ExteriorData) -> None:
         self.op, self.data, self.marker = op, data, ufl.Constant(op.V.mesh)
 
 
@@ -84,7 +82,7 @@ class FractionalForm(ufl.Form):
 
 
 def create_form(
-    op: "Operator", w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
+    op: Operator, w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
 ) -> FractionalForm:
     """The term, with an integral for each entry of w and v."""
     require_alive(op)
@@ -96,7 +94,7 @@ def create_form(
 
 
 def _create_integral(
-    op: "Operator", w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
+    op: Operator, w: ufl.core.expr.Expr, v: ufl.core.expr.Expr, data: ExteriorData
 ) -> ufl.Integral:
     amount = ufl.as_ufl(int(data.g is not None or data.far_value is not None))
     if is_scalar(data.g) and data.far_value is None:

@@ -11,8 +11,8 @@ from dolfinx_gofd._util.mpi import NeighbourExchange
 from dolfinx_gofd.grid.spreading import Spreading
 from dolfinx_gofd.grid.tiles import Tiles, merge_rows
 from dolfinx_gofd.kernels.bands import RATIO, Band
+from dolfinx_gofd.mesh.batches import WeightedRule
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.schemes.ewald.wall_distance import WallDistance
 
 # By dimension, in spacings of the next coarser grid: how far around those dofs a cut-off is one,
 # over what distance it then falls to zero, and over what distance the trust in D z does.
@@ -122,7 +122,7 @@ class LocalSpreading:
         dofs: The dofs.
         origin: The first point of every grid.
         levels: The levels.
-        profile: The weight, if the basis has one.
+        rule: The quadrature for the basis, with its weight if it has one.
 
     Attributes:
         runs: The points that this rank's cells reach, on each level.
@@ -133,12 +133,12 @@ class LocalSpreading:
         dofs: Dofs,
         origin: np.ndarray,
         levels: Sequence[LocalGrid],
-        profile: WallDistance | None,
+        rule: WeightedRule,
     ) -> None:
         self.spreadings, self.runs = [], []
         self._dofs, self._levels, self._size = dofs, levels, 0
         for level in levels:
-            spreading = Spreading(dofs, origin, level.spacing, level.cells, profile)
+            spreading = Spreading(dofs, origin, level.spacing, level.cells, rule)
             runs, places = merge_rows(spreading.list_rows())
             spreading.rows[:] = self._size + places
             self._size += (runs[:, 1, 2] - runs[:, 0, 2]).sum()

@@ -216,7 +216,7 @@ class Resolution:
             self.base, share = RATIO * self.base, share * RATIO**cells.dim
 
 
-def choose_balance(dofs: Dofs) -> EwaldParameters:
+def choose_ewald_parameters(dofs: Dofs) -> EwaldParameters:
     """How the grids and the mesh share the work."""
     return _BALANCES[dofs.cells.dim] if dofs.degree > 2 else EwaldParameters()
 

@@ -5,7 +5,7 @@ the integrals over its own cells, ghost dofs included.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from petsc4py import PETSc
 
@@ -17,9 +17,8 @@ from dolfinx_gofd._util.linalg import create_from_entries
 from dolfinx_gofd._util.mpi import plan_exchange
 from dolfinx_gofd.grid.energies import Stencil, box_energies
 from dolfinx_gofd.grid.grid import Grid, Patch, slab_points
-from dolfinx_gofd.mesh.batches import Batch, create_batches
+from dolfinx_gofd.mesh.batches import Batch, WeightedRule, create_batches
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.schemes.ewald.wall_distance import WallDistance
 
 # By dimension: the degree that a rule needs for each grid spacing along a cell. It rises to the
 # second figure on cells that span many, where the Gauss points must be denser than the grid.
@@ -76,7 +75,7 @@ class Spreading:
         origin: The grid's first point, at least ``order / 2`` spacings before the mesh.
         spacing: Its spacing.
         chosen: Whether to integrate over each owned cell.
-        profile: The weight, if there is one.
+        rule: The quadrature for the basis, with its weight if it has one.
 
     Attributes:
         members: The dofs of those cells. Values at dofs belong to these.
@@ -90,7 +89,7 @@ class Spreading:
         origin: np.ndarray,
         spacing: float,
         chosen: np.ndarray,
-        profile: WallDistance | None,
+        rule: WeightedRule,
     ) -> None:
         self._dofs, self.spacing, self._order = dofs, spacing, spline_order(dofs.degree)
         dim, order, size = dofs.cells.dim, self._order, dofs.of_cells.shape[1]
@@ -104,10 +103,7 @@ class Spreading:
         self._values = np.zeros(self._starts[-1])
         self.rows = np.empty(self.boxes[:, 1, :2].prod(axis=1).sum(), np.int32)
         splines, line = np.ones((3, order)), np.empty(order * size)
-        integrands: Iterable = ((batch, 1.0) for batch in create_batches(dofs.cells, self._degrees))
-        if profile is not None and profile.rho is not None:
-            integrands = profile.weighted(self._degrees)
-        for batch, weight in integrands:
+        for batch, weight in rule(self._degrees):
             x = (batch.x - self._origin[:, None]) / spacing
             # A large cell comes in pieces, each of which has a small box.
             pieces = self._to_boxes(np.array([batch.x.min(axis=2), batch.x.max(axis=2)]), 0)
@@ -187,10 +183,10 @@ class Spreading:
 class GridSpreading(Spreading):
     """The spreading of all cells onto a grid, of which each rank has a slab. Collective."""
 
-    def __init__(self, dofs: Dofs, grid: Grid, profile: WallDistance | None) -> None:
+    def __init__(self, dofs: Dofs, grid: Grid, rule: WeightedRule) -> None:
         cells, self._grid = dofs.cells, grid
         origin, unused = cells.in_plane(grid.origin), 3 - cells.dim
-        super().__init__(dofs, origin, grid.spacing, np.ones(cells.count, bool), profile)
+        super().__init__(dofs, origin, grid.spacing, np.ones(cells.count, bool), rule)
         corners = self.boxes[:, :, unused:].cumsum(axis=1)
         lower = corners[:, 0].min(axis=0, initial=max(grid.shape))
         self.patch = Patch(dofs.comm, grid.shape, lower, corners[:, 1].max(axis=0, initial=0))

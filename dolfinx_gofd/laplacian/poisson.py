@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.options import ScopedOptions
-from dolfinx_gofd._util.ownership import Owner
+from dolfinx_gofd._util.ownership import Owner, destroy_all
 from dolfinx_gofd._util.petsc_errors import explain_petsc_errors, reset_after_error
 from dolfinx_gofd._util.shell import make_shell_preconditioner, on_arrays
 from dolfinx_gofd.laplacian.multigrid import (
@@ -18,18 +18,58 @@ from dolfinx_gofd.laplacian.multigrid import (
     decouple,
 )
 from dolfinx_gofd.mesh.assembly import assemble_stiffness, distribute, integrate_basis
-from dolfinx_gofd.mesh.dofs import Dofs
+from dolfinx_gofd.mesh.dofs import Dofs, create_dofs
+
+
+class Laplacian:
+    """The solvers for -Δ in one space, which are made when they are first needed.
+
+    A scheme and its weight share them. The weight outlives the scheme, so after ``destroy`` they
+    are made again on demand. The properties are collective.
+
+    Args:
+        dofs: The space.
+        holds_boundary: Whether the hierarchy has a Dirichlet condition on the boundary.
+    """
+
+    def __init__(self, dofs: Dofs, holds_boundary: bool = True) -> None:
+        self.dofs = dofs
+        self._holds_boundary = holds_boundary
+        self._multigrid: Multigrid | None = None
+        self._poisson: Poisson | None = None
+
+    @property
+    def multigrid(self) -> Multigrid:
+        """The multigrid hierarchy, for degree one on the same mesh."""
+        if self._multigrid is None:
+            dofs = self.dofs
+            vertices = dofs if dofs.degree == 1 else create_dofs(dofs.cells, 1)
+            self._multigrid = Multigrid(vertices, self._holds_boundary)
+        return self._multigrid
+
+    @property
+    def poisson(self) -> "Poisson":
+        """The solver for Poisson's equation in the space itself."""
+        if self._poisson is None:
+            self._poisson = Poisson(self.dofs, self.multigrid)
+        return self._poisson
+
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        destroy_all(self._poisson, self._multigrid)
+        self._poisson = None
+        self._multigrid = None
 
 
 class Poisson(Owner):
     """CG, with a smoother around the multigrid cycle of degree one. Collective throughout."""
 
-    def __init__(self, dofs: Dofs, laplacian: Multigrid) -> None:
+    def __init__(self, dofs: Dofs, multigrid: Multigrid) -> None:
         super().__init__()
         self._dofs, self._inner = dofs, ~dofs.on_boundary[: dofs.owned]
         self._ksp = self._own(PETSc.KSP().create(dofs.comm))
-        self._K = laplacian.K
-        if dofs is not laplacian.dofs:
+        self._K = multigrid.K
+        if dofs is not multigrid.dofs:
             self._K = self._own(self._stiffness.copy())
             decouple(self._K, ~self._inner)
         self._ksp.setOperators(self._K)
@@ -42,9 +82,9 @@ class Poisson(Owner):
             with options.active():
                 self._ksp.setFromOptions()
             return
-        cycle = laplacian.cycle
-        if dofs is not laplacian.dofs:
-            cycle = self._own(_TwoLevels(self._K, dofs, laplacian)).cycle
+        cycle = multigrid.cycle
+        if dofs is not multigrid.dofs:
+            cycle = self._own(_TwoLevels(self._K, dofs, multigrid)).cycle
         make_shell_preconditioner(
             self._ksp.getPC(), partial(on_arrays, cycle, *map(self._own, self._K.createVecs()))
         )
@@ -80,10 +120,10 @@ class Poisson(Owner):
 
 
 class _TwoLevels(Owner):
-    def __init__(self, K: PETSc.Mat, dofs: Dofs, laplacian: Multigrid) -> None:
+    def __init__(self, K: PETSc.Mat, dofs: Dofs, multigrid: Multigrid) -> None:
         super().__init__()
-        self._K, self._laplacian = K, laplacian
-        self._P = self._own(create_prolongation(dofs, laplacian))
+        self._K, self._laplacian = K, multigrid
+        self._P = self._own(create_prolongation(dofs, multigrid))
         self._damped, self._step = damp_between_ranks(K, self._own), self._own(K.createVecLeft())
         self._coarse, self._residual = map(self._own, self._P.createVecs())
         self._correction = self._own(self._coarse.duplicate())
@@ -104,10 +144,10 @@ class _TwoLevels(Owner):
         return self._residual
 
 
-def create_prolongation(fine: Dofs, laplacian: Multigrid) -> PETSc.Mat:
+def create_prolongation(fine: Dofs, multigrid: Multigrid) -> PETSc.Mat:
     """The interpolation from the Laplacian's unknowns, as a new matrix. Collective."""
-    coarse = laplacian.dofs
+    coarse = multigrid.dofs
     P = distribute(fine.interpolation_from(coarse), fine, coarse)
-    if laplacian.holds_boundary:
+    if multigrid.holds_boundary:
         linalg.scale_matrix(P, *(~dofs.on_boundary[: dofs.owned] for dofs in (fine, coarse)))
     return P

@@ -10,14 +10,9 @@ from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner, Scratch
 from dolfinx_gofd._util.petsc_errors import explain_petsc_errors, reset_after_error
-from dolfinx_gofd.laplacian.multigrid import (
-    Multigrid,
-    choose_direct_solver,
-    damp_between_ranks,
-    sweep_options,
-)
-from dolfinx_gofd.laplacian.poisson import create_prolongation
-from dolfinx_gofd.mesh.dofs import Dofs, create_dofs
+from dolfinx_gofd.laplacian.multigrid import choose_direct_solver, damp_between_ranks, sweep_options
+from dolfinx_gofd.laplacian.poisson import Laplacian, create_prolongation
+from dolfinx_gofd.mesh.dofs import Dofs
 
 # By dimension, the most dofs that are factorised at once. Coarse levels are denser, and take fewer.
 _DIRECT, _COARSEST = {1: np.inf, 2: 20_000, 3: 2_000}, 500
@@ -41,10 +36,9 @@ class PencilHierarchy(Owner):
         self.direct = choose_direct_solver(dofs)
         if self.direct or K.getSize()[0] <= _DIRECT[dofs.cells.dim]:
             return
-        linear = dofs if dofs.degree == 1 else create_dofs(dofs.cells, 1)
-        laplacian = self._own(Multigrid(linear, holds_boundary))
-        first = [] if linear is dofs else [self._own(create_prolongation(dofs, laplacian))]
-        for P in (*first, *laplacian.hierarchy()[0]):
+        multigrid = self._own(Laplacian(dofs, holds_boundary)).multigrid
+        first = [] if dofs.degree == 1 else [self._own(create_prolongation(dofs, multigrid))]
+        for P in (*first, *multigrid.hierarchy()[0]):
             if P.getSize()[0] > _COARSEST:
                 with Scratch() as scratch:
                     K, M = (self._own(scratch(A.ptap(P)).copy()) for A in (K, M))

@@ -5,7 +5,7 @@ taken in reference coordinates.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import basix
@@ -114,6 +114,20 @@ class Batch:
     def _gram(self) -> np.ndarray:
         """On a curved line or surface, the products of the tangents."""
         return np.einsum("ai...,bi...->...ab", self.jacobian, self.jacobian)
+
+
+# Takes the degree of each cell's rule. Yields batches, and the basis's weight ω at their points.
+type WeightedRule = Callable[[np.ndarray], Iterator[tuple[Batch, np.ndarray | float]]]
+
+
+def unweighted_rule(cells: Cells) -> WeightedRule:
+    """Return the quadrature for a basis without a weight, which is that for ω = 1."""
+
+    def rule(degrees: np.ndarray) -> Iterator[tuple[Batch, float]]:
+        for batch in create_batches(cells, degrees):
+            yield batch, 1.0
+
+    return rule
 
 
 def create_batches(

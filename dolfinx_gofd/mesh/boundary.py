@@ -41,9 +41,10 @@ class Boundary(NamedTuple):
         return Boundary(*(x[chosen] for x in self))
 
     def near(self, comm: MPI.Comm, centres: np.ndarray, radii: np.ndarray | float) -> "Boundary":
-        """These pieces, and those of other ranks in a region, as for ``NeighbourExchange``. Collective.
+        """Return these pieces, and those of other ranks that meet some boxes. Collective.
 
-        No partition changes their order.
+        The boxes have ``centres[box, axis]`` and the half sides ``radii``. The order of the pieces
+        does not depend on the partition.
         """
         found = Boundary(*map(NeighbourExchange(comm, self.corners, centres, radii).fetch, self))
         return found.select(np.lexsort([*found.normals.T, *found.corners.mean(axis=1).T]))

@@ -1,6 +1,7 @@
 """The connected pieces of a domain, and the parts that jumps of a limited length make of them."""
 
 import math
+from functools import partial
 
 from mpi4py import MPI
 
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd.mesh.boundary import cut_boundary
 from dolfinx_gofd.mesh.distance import BoundaryTree
 from dolfinx_gofd.mesh.dofs import Dofs
@@ -44,3 +46,14 @@ def _join(comm: MPI.Comm, labels: np.ndarray, links: list | np.ndarray) -> np.nd
     count = comm.allreduce(labels.max(initial=0), MPI.MAX) + 1
     graph = scipy.sparse.coo_array((np.ones(pairs.shape[1]), pairs), (count, count))
     return connected_components(graph, directed=False)[1][labels]
+
+
+def sum_over_parts(
+    comm: MPI.Comm, labels: np.ndarray, count: int, values: np.ndarray
+) -> np.ndarray:
+    """Return, for each owned dof, the sum of ``values`` over all dofs with its label. Collective.
+
+    The ``labels`` of the owned dofs lie below ``count``, which is the same on all ranks.
+    """
+    sums = apply_to_complex(partial(np.bincount, labels, minlength=count), values)
+    return comm.allreduce(sums)[labels]

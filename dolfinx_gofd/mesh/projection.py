@@ -1,4 +1,4 @@
-"""From the integrals of a function against the test functions back to the function."""
+"""The L2 projection: the finite element function that has given integrals against a basis."""
 
 from functools import partial
 
@@ -15,39 +15,57 @@ from dolfinx_gofd.mesh.extrapolation import BoundaryExtrapolation
 
 
 class L2Projection(Owner):
-    """Finds the finite element function with given moments. Every method is collective.
+    """Solves with a mass matrix. Every method is collective.
 
     Args:
-        dofs: Its dofs.
-        M: The matrix from its values to its moments, which this object takes over.
-        fixed: The boundary dofs that have no moment. Their values are continued from inside.
+        dofs: The dofs of the function that is sought.
+        M: The matrix from its values to its integrals against the test functions. This object
+            takes it over.
+        fixed: The mask of the owned boundary dofs that have no test function.
+        extrapolate: Whether the values at those dofs are extrapolated from the interior.
+            Otherwise they are zero.
     """
 
-    def __init__(self, dofs: Dofs, M: PETSc.Mat, fixed: np.ndarray) -> None:
+    def __init__(
+        self, dofs: Dofs, M: PETSc.Mat, fixed: np.ndarray, extrapolate: bool = False
+    ) -> None:
         super().__init__()
-        constraints, outer = Constraints(fixed), dofs.on_boundary[: dofs.owned]
-        continuation = BoundaryExtrapolation(dofs) if dofs.anywhere(fixed) else None
+        self._own(M)
+        self._constraints = Constraints(fixed)
+        extrapolation = None
+        if extrapolate and dofs.anywhere(fixed):
+            extrapolation = BoundaryExtrapolation(dofs)
+        is_fixed_on_boundary = fixed[dofs.on_boundary[: dofs.owned]]
 
+        # These do not refer to self, which would close a cycle of references through PETSc.
         def complete(values: np.ndarray) -> np.ndarray:
-            if continuation is not None:
-                values[fixed] = continuation.apply(values)[fixed[outer]]
+            if extrapolation is not None:
+                values[fixed] = extrapolation.apply(values)[is_fixed_on_boundary]
             return values
 
-        action = partial(constraints.apply, lambda x: linalg.multiply(M, complete(x)))
-        self._complete, self._constraints = complete, constraints
+        def integrate(values: np.ndarray) -> np.ndarray:
+            return linalg.multiply(M, complete(values))
+
+        self._complete = complete
+        action = partial(self._constraints.apply, integrate)
         self._A = self._own(create_shell(dofs.comm, dofs.owned, action, transpose=action))
-        self._ksp = self._own(PETSc.KSP().create(dofs.comm))
-        P = self._own(self._own(M).copy())
+        P = self._own(M.copy())
         P.scale(linalg.find_safe_scale(P))
-        self._ksp.setOperators(self._A, constraints.restrict(P, identity=True))
+        self._constraints.restrict(P, identity=True)
+
+        self._ksp = self._own(PETSc.KSP().create(dofs.comm))
+        self._ksp.setOperators(self._A, P)
         self._ksp.getPC().setType("sor")
         self._ksp.setTolerances(rtol=1e-14, atol=0)
 
-    def solve(self, moments: np.ndarray) -> np.ndarray:
-        """The function's owned values."""
+    def solve(self, integrals: np.ndarray) -> np.ndarray:
+        """Return the function's owned values, given its integral against each test function."""
+        b = self._constraints.fill(integrals)
         with explain_petsc_errors(partial(reset_after_error, self._ksp)):
-            b = self._constraints.fill(moments)
             x = linalg.on_vectors(self._A.comm, self._ksp.solve, b, 0 * b)
         if self._ksp.getConvergedReason() <= 0:
-            raise ValueError("The mesh is too coarse or distorted for apply. Refine it.")
+            raise ValueError(
+                "The mesh is too coarse or distorted for the L2 projection that apply and assign "
+                "take. Refine it."
+            )
         return self._complete(x)

@@ -88,7 +88,7 @@ class ProductSpace(Layout):
     Attributes:
         blocks: The components of each space.
         spaces: The components of all, which are numbered on from block to block.
-        homes: For each of those, its block and its number there.
+        block_places: For each of those, its block and its number there.
         reals: Those that are in a real space.
         slices: The owned entries of each block.
         places: The entries of each block, ghosts included.

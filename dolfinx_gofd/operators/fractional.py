@@ -14,7 +14,7 @@ from dolfinx_gofd._util.ownership import Scratch, require_alive
 from dolfinx_gofd._util.shell import create_shell
 from dolfinx_gofd._util.values import require_finite
 from dolfinx_gofd.exterior.data import Exterior, ExteriorData, ExteriorValue, split_exterior
-from dolfinx_gofd.exterior.integral import ZonedExterior
+from dolfinx_gofd.exterior.integral import IntegralExterior
 from dolfinx_gofd.forms.term import create_form
 from dolfinx_gofd.grid.grid import Grid, slab_points
 from dolfinx_gofd.mesh.assembly import repeat_blocks
@@ -182,7 +182,7 @@ class FractionalLaplacian(Operator[OverlayScheme]):
 
     @override
     def _create_exterior(self, data: ExteriorData) -> Exterior:
-        return ZonedExterior(self._scheme, data)
+        return IntegralExterior(self._scheme, data)
 
     @override
     def _was_made_from(self, control: object) -> bool:

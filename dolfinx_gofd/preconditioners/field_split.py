@@ -16,6 +16,7 @@ from dolfinx_gofd.laplacian.multigrid import create_multigrid
 from dolfinx_gofd.mesh.assembly import select
 from dolfinx_gofd.mesh.dofs import Constraints
 from dolfinx_gofd.mesh.spaces import ProductSpace
+from dolfinx_gofd.preconditioners.by_scheme import create_multilevel
 from dolfinx_gofd.schemes.base import Scheme
 
 # Nodal factors of a fractional term count as at least this share of their mean.
@@ -125,7 +126,7 @@ class _FractionalBlock(_Block):
     def __init__(self, space: ProductSpace, component: int, scheme: Scheme) -> None:
         super().__init__(space, space.rows(component, scheme.dofs))
         self._component, self._scheme = component, scheme
-        self._levels = self._own(scheme.create_multilevel())
+        self._levels = self._own(create_multilevel(scheme))
         self._left = self._right = np.ones(len(self.rows))
 
     def update(self, jacobian: Jacobian, local: PETSc.Mat | None, free: np.ndarray) -> None:

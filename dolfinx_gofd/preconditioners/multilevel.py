@@ -7,7 +7,7 @@ a sum over levels, Σ P_l R_l P_lᵀ, with sparse matrices R_l.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Protocol
 
@@ -22,8 +22,7 @@ from dolfinx_gofd._util.linalg import diagonal_of, multiply, scale_matrix
 from dolfinx_gofd._util.ownership import Owner, Scratch
 from dolfinx_gofd.kernels.fractional import Kernel
 from dolfinx_gofd.laplacian.multigrid import Multigrid
-
-type Response = Callable[[np.ndarray], np.ndarray]
+from dolfinx_gofd.schemes.base import Response
 
 # One more Jacobi step on GAMG's interpolations keeps each level within its own band.
 _SMOOTHING = 0.6
@@ -70,26 +69,26 @@ class AdditiveMultilevel(Owner):
     """The preconditioner for a space of degree one. Collective throughout.
 
     Args:
-        laplacian: The space's Laplacian.
+        multigrid: The hierarchy of the space's Laplacian.
         kernel: The operator's kernel.
         seen_mass: The mass matrix as the operator sees it, if that differs from the mesh's.
     """
 
     def __init__(
         self,
-        laplacian: Multigrid,
+        multigrid: Multigrid,
         kernel: Kernel,
         seen_mass: PETSc.Mat | None = None,
     ) -> None:
         super().__init__()
-        self._interpolations, stiffnesses = laplacian.hierarchy()
+        self._interpolations, stiffnesses = multigrid.hierarchy()
         with Scratch() as scratch:
-            masses = self._on_levels(scratch(laplacian.create_mass()), scratch)
+            masses = self._on_levels(scratch(multigrid.create_mass()), scratch)
             seen = masses
             if seen_mass is not None:
                 seen = self._on_levels(seen_mass, scratch)
             self._levels = [
-                self._own(_Level(K, M, seen_here, kernel.s, is_finest=K is laplacian.K))
+                self._own(_Level(K, M, seen_here, kernel.s, is_finest=K is multigrid.K))
                 for K, M, seen_here in zip(stiffnesses, masses, seen, strict=True)
             ]
             self._coarsest = None

@@ -1,7 +1,7 @@
 """What an operator offers to the equations and the solvers, however it is discretised."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 
 from petsc4py import PETSc
@@ -15,14 +15,15 @@ from dolfinx_gofd._util.ownership import Owner, collect_garbage
 from dolfinx_gofd._util.reporting import warn
 from dolfinx_gofd._util.values import is_callback, is_scalar, scalar_value
 from dolfinx_gofd.mesh.assembly import integrate_basis
-from dolfinx_gofd.mesh.batches import Batch, create_batches
+from dolfinx_gofd.mesh.batches import WeightedRule, unweighted_rule
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Constraints, Dofs
-from dolfinx_gofd.preconditioners.multilevel import Preconditioner
 from dolfinx_gofd.schemes.load import integrate_source
 from dolfinx_gofd.schemes.weight import Weight
 
 type Source = complex | fem.Constant | Callable | fem.Function | ufl.core.expr.Expr
+# An operator's symbol, as a function of |ξ|².
+type Response = Callable[[np.ndarray], np.ndarray]
 # Collective functions that assemble a term from the current values of its data.
 type Load = Callable[[], np.ndarray]
 type Assembler = Callable[[], PETSc.Mat]
@@ -41,7 +42,7 @@ class Scheme(Owner, ABC):
         boundary: Whether each dof has the value of the exterior data.
         fixed: Whether it is, moreover, no unknown.
         is_symmetric: Whether ``product`` is.
-        traits: What ``response`` depends on, at the dofs of degree one, for ``create_multilevel``.
+        traits: What ``response`` depends on, at the dofs of degree one.
         parts: If ``product`` may annihilate constants, the number of each dof's part of the domain.
             Each part has a constant of its own.
         weight: The factor between the unknowns and the solution, or None.
@@ -97,16 +98,29 @@ class Scheme(Owner, ABC):
         """Whether it damps short waves. It then governs no unknown, and cannot be inverted."""
         return self.s == 0
 
-    def create_multilevel(self) -> Preconditioner:
-        """Unless it is smoothing, a preconditioner whose iterations hardly grow with the mesh."""
-        raise NotImplementedError
-
     def create_source(self, f: Source, beside_form: bool) -> Load | None:
-        """(f, v), or None if that is an ordinary form. Beside a form, f is integrated like it."""
+        """Return a function that assembles (f, v), or None if that is an ordinary UFL form.
+
+        Args:
+            f: The source.
+            beside_form: Whether the equation has a local bilinear form. A scheme that has a
+                quadrature of its own must then integrate f as that form is integrated.
+        """
         if is_scalar(f):
-            unit = integrate_basis(self.dofs)
-            return lambda: scalar_value(self.comm, "f", f) * unit
-        return partial(integrate_source, self.dofs, f, self._plain_rule) if is_callback(f) else None
+            integrals = self.integrate_basis()
+            return lambda: scalar_value(self.comm, "f", f) * integrals
+        if is_callback(f):
+            return partial(integrate_source, self.dofs, f, self.rule)
+        return None
+
+    @property
+    def rule(self) -> WeightedRule:
+        """The quadrature for the basis functions, with their weight if they have one."""
+        return self.weight.rule if self.weight else unweighted_rule(self.cells)
+
+    def integrate_basis(self) -> np.ndarray:
+        """Return the integral of each owned basis function, its weight included."""
+        return integrate_basis(self.dofs)
 
     def create_spectral(self, form: ufl.Form) -> Assembler | None:
         """A form without derivatives for eigenvalue problems, or None if it is an ordinary one."""
@@ -125,6 +139,3 @@ class Scheme(Owner, ABC):
             if strictly:
                 raise ValueError(message)
             warn(message)
-
-    def _plain_rule(self, degrees: np.ndarray) -> Iterator[tuple[Batch, float]]:
-        return ((batch, 1.0) for batch in create_batches(self.cells, degrees))

@@ -26,6 +26,7 @@ from dolfinx_gofd._util.values import evaluate, format_point, is_callback, is_sc
 from dolfinx_gofd.kernels.fractional import Kernel
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Dofs
+from dolfinx_gofd.schemes.ewald.corrected import CorrectedScheme
 from dolfinx_gofd.schemes.ewald.galerkin import GalerkinScheme
 from dolfinx_gofd.schemes.ewald.variable_order import VariableOrderScheme
 from dolfinx_gofd.schemes.gofd.scheme import GoFDScheme
@@ -75,7 +76,10 @@ def create_scheme(V: fem.FunctionSpace, s: Order, settings: Settings) -> Overlay
     arguments = V, cells, kernel, settings.spacing, settings.fft == "distributed"
     if name == "linear":
         return GoFDScheme(*arguments)
-    scheme = GalerkinScheme(*arguments, weighted=name == "corrected")
+    # Solutions for the regional kernel need not vanish on the boundary, so they take no weight.
+    if name == "corrected" and not kernel.regional:
+        return CorrectedScheme(*arguments)
+    scheme = GalerkinScheme(*arguments)
     return VariableOrderScheme(scheme, orders) if varies else scheme
 
 

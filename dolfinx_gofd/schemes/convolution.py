@@ -25,6 +25,7 @@ from dolfinx_gofd.grid.spreading import GridSpreading, spline_order
 from dolfinx_gofd.kernels.radial import RadialKernel
 from dolfinx_gofd.kernels.radial_stencil import RadialToeplitz
 from dolfinx_gofd.mesh.assembly import assemble_mass
+from dolfinx_gofd.mesh.batches import unweighted_rule
 from dolfinx_gofd.mesh.boundary import cut_boundary
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Dofs
@@ -50,7 +51,7 @@ class GridProduct:
     def __init__(self, dofs: Dofs, kernel: RadialKernel, grid: Grid, distributed: bool) -> None:
         self._volume, threads = grid.spacing**kernel.dim, threads_per_rank(dofs.comm)
         with timer("spreading"):
-            self.spreading = GridSpreading(dofs, grid, None)
+            self.spreading = GridSpreading(dofs, grid, unweighted_rule(dofs.cells))
         with timer("symbol"):
             self.matrix = RadialToeplitz(
                 kernel, grid.spacing, spline_order(dofs.degree), grid.shape

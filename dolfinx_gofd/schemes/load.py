@@ -1,6 +1,6 @@
 """The integrals of a user's function against the test functions, narrow peaks included."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 from petsc4py import PETSc
@@ -11,11 +11,8 @@ from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.mpi import errors_shared
 from dolfinx_gofd._util.reporting import warn
 from dolfinx_gofd._util.values import evaluate
-from dolfinx_gofd.mesh.batches import Batch
+from dolfinx_gofd.mesh.batches import WeightedRule
 from dolfinx_gofd.mesh.dofs import Dofs
-
-# For the degree in each cell: batches, and the test functions' weight ω at their points.
-type WeightedRule = Callable[[np.ndarray], Iterator[tuple[Batch, np.ndarray | float]]]
 
 # However few cells there are, the first rule has about this many points in all.
 _LEAST_POINTS = 2**12

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
@@ -11,12 +12,25 @@ from dolfinx import fem
 from dolfinx_gofd._util.machine import threads_per_rank
 from dolfinx_gofd._util.ownership import require_alive
 from dolfinx_gofd._util.reporting import timer
-from dolfinx_gofd.exterior.far_field import Extension, Sampler
 from dolfinx_gofd.grid.fft import Symbol, Toeplitz
 from dolfinx_gofd.grid.grid import Grid
 from dolfinx_gofd.kernels.fractional import Kernel
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.schemes.base import Scheme
+
+
+class Extension(NamedTuple):
+    """Exterior data, extended to a function on all of space to which the unknowns are added.
+
+    Attributes:
+        values: Its values at the owned dofs. Without a weight they are zero but at the fixed dofs.
+        action: The operator applied to it, for each test function.
+        on_grid: The Toeplitz product with it on this rank's slab, if the scheme needs that.
+    """
+
+    values: np.ndarray
+    action: np.ndarray
+    on_grid: np.ndarray | float = 0.0
 
 
 class OverlayScheme(Scheme):
@@ -46,10 +60,6 @@ class OverlayScheme(Scheme):
     @abstractmethod
     def image(self, values: np.ndarray, layer: np.ndarray, lift: Extension) -> np.ndarray:
         """The nodal values of (-Δ)^s u, given those of u, its layer and its exterior data."""
-
-    @abstractmethod
-    def create_zones(self, margin: int) -> Sampler:
-        """The sampler of exterior data out to ``margin`` grid points beyond the grid."""
 
     @abstractmethod
     def lift_one(self) -> Extension:

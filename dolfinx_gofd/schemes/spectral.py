@@ -27,9 +27,7 @@ from dolfinx_gofd.laplacian.shifted import PencilHierarchy, ShiftedSolver
 from dolfinx_gofd.mesh.assembly import assemble_mass, assemble_stiffness
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.mesh.parts import find_pieces
-from dolfinx_gofd.preconditioners.multilevel import Preconditioner
-from dolfinx_gofd.preconditioners.spectral import RationalInverse, Solve
+from dolfinx_gofd.mesh.parts import find_pieces, sum_over_parts
 from dolfinx_gofd.schemes.base import Scheme
 
 # The relative error of the rational approximation, and of each solve.
@@ -39,7 +37,17 @@ _POWERS, _SAFETY = 6, 3
 
 
 class SpectralScheme(Scheme):
-    """The arguments are those of ``SpectralLaplacian``."""
+    """The power s of shift - Δ, with the ``boundary`` condition "dirichlet" or "neumann".
+
+    Attributes:
+        spectrum: Bounds of the eigenvalues of M⁻¹ K, apart from those of the constants.
+        poles: The poles p of the rational approximation.
+        solvers: A solver with K + (shift + p) M for each pole.
+        lowest: A solver with K + ``least_shift`` · M, which stands for a pole at zero.
+        highest: A solver with M, which stands for a pole at infinity.
+        masses: The integral of each owned basis function.
+        is_floating: Whether each owned dof lies in a connected piece without a held boundary.
+    """
 
     def __init__(self, V: fem.FunctionSpace, s: float, boundary: str, shift: float) -> None:
         require_same(V.mesh.comm, s=s, boundary=boundary, shift=shift)
@@ -59,13 +67,13 @@ class SpectralScheme(Scheme):
             )
         with timer("stiffness and mass"):
             self._K, self._M = self._own(assemble_stiffness(dofs)), self._own(assemble_mass(dofs))
-        self._shift, self._masses = shift, linalg.multiply(self._M, np.ones(dofs.owned)).real
+        self.shift, self.masses = shift, linalg.multiply(self._M, np.ones(dofs.owned)).real
         # The constants on pieces without a held boundary are eigenfunctions, and are taken apart.
         self._pieces = find_pieces(dofs)[: dofs.owned]
         self._count = int(dofs.largest(self._pieces)) + 1
-        self._is_floating = self._sum_pieces(1.0 * self.fixed) == 0
-        self._volumes = self._sum_pieces(self._masses)
-        self.parts = self._pieces if not shift and dofs.anywhere(self._is_floating) else None
+        self.is_floating = self._sum_pieces(1.0 * self.fixed) == 0
+        self._volumes = self._sum_pieces(self.masses)
+        self.parts = self._pieces if not shift and dofs.anywhere(self.is_floating) else None
 
         for A in (self._K, self._M):
             decouple(A, self.fixed)
@@ -73,15 +81,15 @@ class SpectralScheme(Scheme):
             self._hierarchy = self._own(
                 PencilHierarchy(dofs, self._K, self._M, dofs.anywhere(self.fixed))
             )
-            lower, upper = self._spectrum = self._bound_spectrum()
+            lower, upper = self.spectrum = self._bound_spectrum()
             ends = shift + lower, shift + upper
-            self._poles, self._weights = approximate_power(s, *ends, _TOLERANCE)
-            self._solvers = [
-                self._own(ShiftedSolver(self._hierarchy, 1, shift + p)) for p in self._poles
+            self.poles, self._weights = approximate_power(s, *ends, _TOLERANCE)
+            self.solvers = [
+                self._own(ShiftedSolver(self._hierarchy, 1, shift + p)) for p in self.poles
             ]
         log(
             self.comm,
-            f"{len(self._poles)} shifted solves span the eigenvalues {lower:.3g} to {upper:.3g}",
+            f"{len(self.poles)} shifted solves span the eigenvalues {lower:.3g} to {upper:.3g}",
         )
 
     @override
@@ -90,54 +98,41 @@ class SpectralScheme(Scheme):
         x = ~self.fixed * unknowns
         means = self._find_means(x)
         by_mass = linalg.multiply(self._M, x := x - means)
-        by_stiffness = linalg.multiply(self._K, x) + self._shift * by_mass
+        by_stiffness = linalg.multiply(self._K, x) + self.shift * by_mass
         # Each solve takes the smaller of the two right-hand sides, and so has the smaller error.
         sizes = self.comm.allreduce(np.array([by_stiffness, by_mass]) @ x.conj()).real
         low, high = np.zeros((2, len(x)), by_mass.dtype)
         with timer("shifted solves"):
-            for pole, weight, solver in zip(self._poles, self._weights, self._solvers, strict=True):
+            for pole, weight, solver in zip(self.poles, self._weights, self.solvers, strict=True):
                 total, b = (low, by_mass) if pole * sizes[1] < sizes[0] else (high, by_stiffness)
                 total += weight * solver.solve(b, _SOLVE_TOLERANCE)
         low, high = (y - self._find_means(y) for y in (low, high))
-        high += self._shift * low + self._shift**self.s * means
+        high += self.shift * low + self.shift**self.s * means
         return ~self.fixed * (linalg.multiply(self._K, low) + linalg.multiply(self._M, high))
 
     @cached_property
     @override
     def diagonal(self) -> np.ndarray:
         """To within a small factor: each exact entry would take a product."""
-        stiffness, mass = self._diagonals
+        stiffness, mass = self.diagonals
         return mass * self.response(stiffness / mass)
 
     @override
     def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
-        return (self._shift + squares) ** self.s
+        return (self.shift + squares) ** self.s
 
     @override
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         require_alive(self)
         # The tangent to the power, at an eigenvalue on the scale of a few cells.
-        touching = np.divide(*self._diagonals) / 10
-        slopes = self.s * (self._shift + touching) ** (self.s - 1)
+        touching = np.divide(*self.diagonals) / 10
+        slopes = self.s * (self.shift + touching) ** (self.s - 1)
         surrogate, offsets = self._K.copy(), self.response(touching) - slopes * touching
         linalg.scale_matrix(surrogate, slopes**0.5, slopes**0.5)
         with Scratch() as scratch:
             linalg.scale_matrix(mass := scratch(self._M.copy()), offsets**0.5, offsets**0.5)
             linalg.add_matrix(surrogate, 1, mass)
         return surrogate
-
-    @override
-    def create_multilevel(self) -> Preconditioner:
-        # The solves for the ends of the spectrum stand for the poles at zero and at infinity.
-        far = 1e3 * (self._shift + self._spectrum[1])
-        solves = [
-            Solve(self._least_shift, self._lowest),
-            *map(Solve, self._shift + self._poles, self._solvers),
-            Solve(far, self._highest, 1 / far),
-        ]
-        least = 0.0 if self.dofs.anywhere(self._is_floating) else self._spectrum[0]
-        points = np.append(least, np.geomspace(*self._spectrum, 100))
-        return RationalInverse(self.dofs, self.fixed, self._diagonals, self._masses, solves, points)
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """The nodal values of the operator on a function."""
@@ -146,28 +141,29 @@ class SpectralScheme(Scheme):
                 'Under boundary="dirichlet", w must vanish on the boundary. Subtract the harmonic '
                 'extension of its boundary values, or use boundary="neumann".'
             )
-        return ~self.fixed * self._highest.solve(self.product(values), _SOLVE_TOLERANCE)
+        return ~self.fixed * self.highest.solve(self.product(values), _SOLVE_TOLERANCE)
 
     @cached_property
-    def _diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+    def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonals of K and of M, at the owned dofs."""
         return linalg.diagonal_of(self._K).real, linalg.diagonal_of(self._M).real
 
     def _bound_spectrum(self) -> tuple[float, float]:
         """Bounds of the eigenvalues of M⁻¹ K, apart from those of the constants."""
-        self._highest = self._own(ShiftedSolver(self._hierarchy, 0, 1))
-        upper = _SAFETY * self._estimate(self._K, partial(self._highest.solve, rtol=1e-2))
+        self.highest = self._own(ShiftedSolver(self._hierarchy, 0, 1))
+        upper = _SAFETY * self._estimate(self._K, partial(self.highest.solve, rtol=1e-2))
         size = math.dist(*self.cells.bounds(self.dofs.points))
         # The constants have this much energy from rounding. A little more keeps them regular.
         noise = self.dofs.largest(
-            self._is_floating
+            self.is_floating
             * np.finfo(float).eps
-            * self._sum_pieces(self._diagonals[0])
+            * self._sum_pieces(self.diagonals[0])
             / self._volumes
         )
-        self._least_shift = max(1e-6 / size**2, 10 * noise)
-        self._lowest = self._own(ShiftedSolver(self._hierarchy, 1, self._least_shift))
-        lower = self._estimate(self._M, partial(self._lowest.solve, rtol=1e-3)) / _SAFETY
-        if noise > 1e-5 * (self._shift + lower):
+        self.least_shift = max(1e-6 / size**2, 10 * noise)
+        self.lowest = self._own(ShiftedSolver(self._hierarchy, 1, self.least_shift))
+        lower = self._estimate(self._M, partial(self.lowest.solve, rtol=1e-3)) / _SAFETY
+        if noise > 1e-5 * (self.shift + lower):
             warn(
                 "Some cells are so thin beside the domain that rounding may spoil the Neumann "
                 "operator's lowest modes. Make them thicker."
@@ -185,11 +181,8 @@ class SpectralScheme(Scheme):
         return next(energies) / next(energies)
 
     def _find_means(self, x: np.ndarray) -> np.ndarray:
-        return self._is_floating * self._sum_pieces(self._masses * x) / self._volumes
+        return self.is_floating * self._sum_pieces(self.masses * x) / self._volumes
 
     def _sum_pieces(self, values: np.ndarray) -> np.ndarray:
         """For each dof, the sum over its piece."""
-        sums = linalg.apply_to_complex(
-            partial(np.bincount, self._pieces, minlength=self._count), values
-        )
-        return self.comm.allreduce(sums)[self._pieces]
+        return sum_over_parts(self.comm, self._pieces, self._count, values)

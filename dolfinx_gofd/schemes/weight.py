@@ -13,11 +13,10 @@ from dolfinx import fem
 
 from dolfinx_gofd._util.fem_tools import assign, scalar_type
 from dolfinx_gofd._util.linalg import apply_to_complex
-from dolfinx_gofd.laplacian.multigrid import Multigrid
-from dolfinx_gofd.laplacian.poisson import Poisson
-from dolfinx_gofd.mesh.dofs import Dofs, create_dofs
+from dolfinx_gofd.laplacian.poisson import Laplacian
+from dolfinx_gofd.mesh.batches import WeightedRule
+from dolfinx_gofd.mesh.dofs import Dofs
 from dolfinx_gofd.mesh.extrapolation import BoundaryExtrapolation
-from dolfinx_gofd.schemes.load import WeightedRule
 
 # Boundary values count as zero below this share of the values beside them.
 _VANISHING = 1e-3
@@ -63,7 +62,7 @@ class Weight:
     """The weight for one space. It outlives its operator. Every method is collective.
 
     Args:
-        dofs: The space's dofs.
+        laplacian: The Laplacian in the weighted space.
         fine: The dofs of ρ.
         rho: Its ghosted values.
         s: The power.
@@ -76,9 +75,14 @@ class Weight:
     """
 
     def __init__(
-        self, dofs: Dofs, fine: Dofs, rho: np.ndarray, s: float, rule: WeightedRule
+        self, laplacian: Laplacian, fine: Dofs, rho: np.ndarray, s: float, rule: WeightedRule
     ) -> None:
-        self.dofs, self.s, self.rule, self._fine, self._rho = dofs, s, rule, fine, rho
+        self.dofs = dofs = laplacian.dofs
+        self.s = s
+        self.rule = rule
+        self._laplacian = laplacian
+        self._fine = fine
+        self._rho = rho
         self._outer = outer = dofs.on_boundary[: dofs.owned]
         self.nodal = ~outer * abs(dofs.interpolation_from(fine) @ rho) ** s
         cells = np.flatnonzero(fine.contacts)
@@ -163,17 +167,12 @@ class Weight:
         level = self.dofs.comm.allreduce(given[:1].tolist())[0]
         if not self.dofs.anywhere(given != level):
             return np.full(len(values), level)
-        return level + apply_to_complex(self._poisson.extend, given - level)
+        return level + apply_to_complex(self._laplacian.poisson.extend, given - level)
 
     def extend_transposed(self, values: np.ndarray) -> np.ndarray:
         """The transpose of ``extend``."""
-        return self._poisson.extend_transposed(values)
+        return self._laplacian.poisson.extend_transposed(values)
 
     @cached_property
     def _continuation(self) -> BoundaryExtrapolation:
         return BoundaryExtrapolation(self.dofs)
-
-    @cached_property
-    def _poisson(self) -> Poisson:
-        dofs = self.dofs
-        return Poisson(dofs, Multigrid(dofs if dofs.degree == 1 else create_dofs(dofs.cells, 1)))

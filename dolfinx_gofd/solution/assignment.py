@@ -17,12 +17,10 @@ from dolfinx_gofd._util.fem_tools import (
     create_assembler,
     create_function,
 )
-from dolfinx_gofd._util.linalg import on_vectors
 from dolfinx_gofd._util.mpi import errors_shared
-from dolfinx_gofd._util.ownership import Scratch
 from dolfinx_gofd._util.ufl_tools import as_sum, as_use, expand_indices, from_entries
 from dolfinx_gofd._util.values import evaluate, is_callback, require_finite, scalar_value
-from dolfinx_gofd.mesh.dofs import Constraints
+from dolfinx_gofd.mesh.projection import L2Projection
 from dolfinx_gofd.mesh.spaces import Components
 from dolfinx_gofd.schemes.load import integrate_source
 from dolfinx_gofd.schemes.weight import Weight
@@ -150,25 +148,26 @@ def _interpolate(space: fem.FunctionSpace, entries: Entries) -> np.ndarray:
     return u.x.array.copy()
 
 
-def _project(weight: Weight, value: Callable | ufl.core.expr.Expr, rest: np.ndarray) -> np.ndarray:
-    """The factor whose product with ω is nearest to the value less a rest."""
-    dofs, V, known = weight.dofs, weight.dofs.V, create_function(weight.dofs.V)
-    assign(known, rest)
-    u, v = (weight.expression * x for x in (ufl.TrialFunction(V), ufl.TestFunction(V)))
-    M, b = (
-        compile_form(substitute(ufl.inner(x, v) * ufl.dx, {}), V.mesh)
-        for x in (u, -known if is_callback(value) else value - known)
-    )
-    load = assemble_vector(b) + (
-        integrate_source(dofs, value, weight.rule) if is_callback(value) else 0
-    )
-    constraints = Constraints(weight.typical == 0)
-    with Scratch() as scratch:
-        ksp = scratch(PETSc.KSP().create(dofs.comm))
-        ksp.setOperators(
-            constraints.restrict(scratch(create_assembler(M, dofs.comm)()), identity=True)
-        )
-        ksp.setType("cg")
-        ksp.getPC().setType("jacobi")
-        ksp.setTolerances(rtol=1e-12, atol=0)
-        return on_vectors(dofs.comm, ksp.solve, constraints.fill(load), 0 * load)
+def _project(
+    weight: Weight, value: Callable | ufl.core.expr.Expr, lifting: np.ndarray
+) -> np.ndarray:
+    """Return the owned factor q for which ω q is nearest in L2 to ``value`` - ``lifting``."""
+    dofs = weight.dofs
+    V = dofs.V
+    known = create_function(V)
+    assign(known, lifting)
+    trial = weight.expression * ufl.TrialFunction(V)
+    test = weight.expression * ufl.TestFunction(V)
+
+    def against_tests(field: ufl.core.expr.Expr) -> fem.Form:
+        return compile_form(substitute(ufl.inner(field, test) * ufl.dx, {}), V.mesh)
+
+    if is_callback(value):
+        integrals = integrate_source(dofs, value, weight.rule)
+        integrals += assemble_vector(against_tests(-known))
+    else:
+        integrals = assemble_vector(against_tests(value - known))
+    require_finite(dofs.comm, "The value", integrals)
+    M = create_assembler(against_tests(trial), dofs.comm)()
+    with L2Projection(dofs, M, weight.typical == 0) as projection:
+        return projection.solve(integrals)

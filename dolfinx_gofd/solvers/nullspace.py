@@ -1,12 +1,10 @@
 """The constants that an operator annihilates, where nothing else in a system fixes them."""
 
-from functools import partial
-
 import numpy as np
 
 from dolfinx_gofd._util.fem_tools import scalar_type
-from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd.equation.jacobian import Constrained
+from dolfinx_gofd.mesh.parts import sum_over_parts
 from dolfinx_gofd.schemes.base import Scheme
 
 # A source counts as free of a mean below this share of its size. Quadrature and a polygon's
@@ -87,5 +85,4 @@ class NullSpace:
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         """For each dof, the sum over its part."""
-        sums = apply_to_complex(partial(np.bincount, self._parts, minlength=self._count), values)
-        return self._comm.allreduce(sums)[self._parts]
+        return sum_over_parts(self._comm, self._parts, self._count, values)

@@ -1,6 +1,7 @@
 """The package's imports, and its reference beside its docstrings."""
 
 import ast
+import graphlib
 import inspect
 import re
 
@@ -23,32 +24,54 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+MODULES = {
+    ".".join(path.relative_to(ROOT / "dolfinx_gofd").with_suffix("").parts): path
+    for path in (ROOT / "dolfinx_gofd").rglob("*.py")
+    if path.stem != "__init__"
+}
+
+
+def imported_modules(module):
+    """The package's own modules that one of them imports, also inside functions."""
+    names = [name.removeprefix("dolfinx_gofd.") for name in imports(MODULES[module])]
+    return {x for name in names for x in (name, name.rpartition(".")[0]) if x in MODULES}
+
+
 def test_imports_follow_the_documented_layers():
-    page = (ROOT / "docs/architecture.md").read_text()
-    rows = [line.split("|")[1] for line in page.split("## Where")[0].splitlines() if "| `" in line]
-    layers = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
-    for path in (ROOT / "dolfinx_gofd").rglob("*.py"):
-        module = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        if module == "__init__":
-            continue
+    page = (ROOT / "docs/architecture.md").read_text().split("## Layout")[1].split("\n## ")[0]
+    rows = [line.split("|")[1].replace("/", ".") for line in page.splitlines() if "| `" in line]
+    layers = {x.strip("."): i for i, row in enumerate(rows) for x in re.findall(r"`(.+?)`", row)}
+
+    def layer(module):
+        return layers[module if module in layers else module.split(".")[0]]
+
+    for module in MODULES:
+        for other in imported_modules(module):
+            assert layer(other) <= layer(module), f"{module} imports {other}"
+
+
+def test_imports_have_no_cycle():
+    graph = {module: imported_modules(module) for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_kernels_need_no_framework():
+    for path in ROOT.glob("dolfinx_gofd/kernels/*.py"):
         for package, *inner in (name.split(".") for name in imports(path)):
-            if package == "dolfinx_gofd" and inner:
-                assert layers[inner[0]] <= layers[module], f"{path} imports {inner[0]}"
-            assert module != "lattice" or package not in ("dolfinx", "petsc4py", "ufl"), path
+            assert package not in ("basix", "dolfinx", "mpi4py", "petsc4py", "ufl"), path
+            assert package != "dolfinx_gofd" or inner[0] == "kernels", path
 
 
 def test_solvers_see_no_particular_scheme():
-    for path in (
-        *ROOT.glob("dolfinx_gofd/solvers/*.py"),
-        *ROOT.glob("dolfinx_gofd/equations/*.py"),
-    ):
-        for name in imports(path):
-            assert not (ROOT.joinpath(*name.split(".")[:3]).is_dir() and ".schemes." in name), path
+    for module in MODULES:
+        if module.startswith(("solvers.", "equation.", "forms.")):
+            schemes = {x for x in imported_modules(module) if x.startswith("schemes.")}
+            assert schemes <= {"schemes.base", "schemes.overlay", "schemes.weight"}, module
 
 
 def test_solvers_know_nothing_of_grids_or_kernels():
     for path in ROOT.glob("dolfinx_gofd/solvers/*.py"):
-        assert not any(".lattice." in name for name in imports(path)), path
+        assert not any(".grid." in name or ".kernels." in name for name in imports(path)), path
 
 
 def is_private(name):

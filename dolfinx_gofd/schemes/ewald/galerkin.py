@@ -1,4 +1,9 @@
-"""The operator h^(-d-2s) Sᵀ T S + N, with a correction from each local grid."""
+"""scheme="galerkin": the finite element method in the space's own basis, by an Ewald splitting.
+
+The operator is h^(-d-2s) Sᵀ T S + N, with a correction from each local grid. S spreads the basis
+functions onto the grid, whose spacing is h. T is the Toeplitz matrix of the kernel's far part, and
+N is the sparse matrix of its near part.
+"""
 
 import copy
 from dataclasses import replace
@@ -15,27 +20,21 @@ from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.ownership import Owner, Scratch, require_alive
 from dolfinx_gofd._util.reporting import log, timer
 from dolfinx_gofd._util.shell import Map
-from dolfinx_gofd._util.values import is_callback, is_scalar, scalar_value
-from dolfinx_gofd.exterior.far_field import Extension, Zones
-from dolfinx_gofd.exterior.near_field import SplitZones
 from dolfinx_gofd.grid.grid import slab_points
 from dolfinx_gofd.grid.local_grids import LocalSpreading
-from dolfinx_gofd.grid.resolution import Resolution, choose_balance
+from dolfinx_gofd.grid.resolution import Resolution, choose_ewald_parameters
 from dolfinx_gofd.grid.spreading import GridSpreading, spline_order
 from dolfinx_gofd.kernels.bands import RATIO
 from dolfinx_gofd.kernels.fractional import Kernel
-from dolfinx_gofd.laplacian.multigrid import Multigrid
-from dolfinx_gofd.laplacian.poisson import Poisson, create_prolongation
+from dolfinx_gofd.laplacian.poisson import Laplacian
 from dolfinx_gofd.mesh.assembly import MatrixSum
+from dolfinx_gofd.mesh.batches import WeightedRule, unweighted_rule
 from dolfinx_gofd.mesh.boundary import cut_boundary
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Constraints, Dofs, create_dofs
 from dolfinx_gofd.mesh.overlap import require_unfolded
 from dolfinx_gofd.mesh.parts import find_parts
 from dolfinx_gofd.mesh.projection import L2Projection
-from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, Preconditioner
-from dolfinx_gofd.preconditioners.smoother import SmoothedMultilevel
-from dolfinx_gofd.schemes.base import Load, Source
 from dolfinx_gofd.schemes.ewald.hierarchy import (
     GridHierarchy,
     InterfaceCorrection,
@@ -44,24 +43,34 @@ from dolfinx_gofd.schemes.ewald.hierarchy import (
 )
 from dolfinx_gofd.schemes.ewald.near_part import (
     add_near_form,
-    assemble_far_stand_in,
+    approximate_far_part,
     assemble_fluxes,
     assemble_moments,
 )
 from dolfinx_gofd.schemes.ewald.wall_distance import (
     WallDistance,
-    choose_dofs,
     compute_depths,
-    find_bent_cells,
+    find_medial_cells,
     make_positive,
 )
-from dolfinx_gofd.schemes.load import integrate_source
-from dolfinx_gofd.schemes.overlay import OverlayScheme
-from dolfinx_gofd.schemes.weight import Weight
+from dolfinx_gofd.schemes.overlay import Extension, OverlayScheme
 
 
 class GalerkinScheme(OverlayScheme):
-    """The split Galerkin scheme, for any Lagrange space, with or without the weight."""
+    """The integral operator on any Lagrange space. Every method is collective.
+
+    Args:
+        V: The scalar space.
+        cells: The cells of its mesh.
+        kernel: The kernel.
+        spacing: The user's ``spacing`` argument.
+        distributed: Whether the ranks share the FFT.
+
+    Attributes:
+        levels: The local grids, from coarse to fine.
+        hierarchy: The kernel's splitting on the base grid and on each local grid.
+        wall_distance: The distance to the boundary, on which the near part depends.
+    """
 
     def __init__(
         self,
@@ -70,7 +79,6 @@ class GalerkinScheme(OverlayScheme):
         kernel: Kernel,
         spacing: str | float,
         distributed: bool,
-        weighted: bool,
     ) -> None:
         super().__init__(V, cells, kernel, distributed)
         with timer("mesh geometry"):
@@ -78,43 +86,59 @@ class GalerkinScheme(OverlayScheme):
             boundary = cut_boundary(cells)
             require_unfolded(cells, boundary)
             resolution = Resolution(dofs, boundary, kernel, spacing)
-        self.spacing_argument, self.levels = spacing, resolution.levels
-        self.grid, length = resolution.create_grid(distributed), resolution.base
+        self.spacing_argument = spacing
+        self.levels = resolution.levels
+        self.grid = resolution.create_grid(distributed)
+        self.laplacian = self._own(Laplacian(dofs, holds_boundary=not kernel.regional))
 
-        weighted = weighted and not kernel.regional
-        with timer("depth"):
-            fine = choose_dofs(dofs, weighted)
-            layer, spacings = choose_balance(dofs).depth, length / RATIO**self.cell_levels
-            reaches = layer * spacings + 2 * cells.diameters * cells.dim**0.5
-            tree, depths = compute_depths(fine, reaches)
-            # Deeper than this the layer is nearly plain diffusion, whatever δ is. A solution of
-            # degree one has the interpolant's ridges, and does better with those.
-            reaches = min(layer / 2, 8) * spacings * (fine.degree > 1 or kernel.regional)
-            is_bent = find_bent_cells(fine, depths, reaches)
-        self.fixed = self.boundary = dofs.on_boundary[: dofs.owned] & (not kernel.regional)
-        # The grid cannot tell the few jumps that barely bridge a gap from none.
-        self.parts = find_parts(dofs, kernel.horizon - length) if kernel.regional else None
-        rho = self._solve_torsion(fine) if weighted else None
-        self.profile = WallDistance(fine, tree, depths, is_bent, rho, kernel.profile)
-        if rho is not None:
-            self.weight = Weight(dofs, fine, rho, kernel.s, self.profile.weighted)
-            self.fixed = self.weight.typical == 0
+        self.boundary = dofs.on_boundary[: dofs.owned] & (not kernel.regional)
+        if kernel.regional:
+            # The grid cannot tell the few jumps that barely bridge a gap from none.
+            self.parts = find_parts(dofs, kernel.horizon - self.grid.spacing)
+        self._choose_basis()
         if not dofs.anywhere(~self.fixed):
             raise ValueError(
                 "All dofs lie on the boundary, so there are no unknowns. Refine the mesh, raise "
                 'the degree, or use scheme="corrected".'
             )
-        self._spreading, self._local_grids = self._spread(self.profile)
-        self.ladder = GridHierarchy(kernel, dofs, self.grid, self.levels)
+
+        rule = self.weight.rule if self.weight else unweighted_rule(cells)
+        self._spreading, self._local_grids = self._spread(rule)
+        self.hierarchy = GridHierarchy(kernel, dofs, self.grid, self.levels)
         with timer("tiles"):
-            self._tiles = self._local_grids.create_tiles(self.ladder.bands)
+            self._tiles = self._local_grids.create_tiles(self.hierarchy.bands)
         self._assemble()
-        levels = f", and {len(self.levels)} finer ones" * bool(self.levels)
+
+        finer = f", and {len(self.levels)} finer ones" if self.levels else ""
         log(
             self.comm,
-            f"Grid of {' × '.join(map(str, self.grid.shape))} points with spacing {length:.4g}"
-            f"{levels} (spacing={spacing!r}, least cell height {cells.least_height:.4g})",
+            f"Grid of {' × '.join(map(str, self.grid.shape))} points with spacing "
+            f"{self.grid.spacing:.4g}{finer} (spacing={spacing!r}, least cell height "
+            f"{cells.least_height:.4g})",
         )
+
+    def _choose_basis(self) -> None:
+        """Set ``wall_distance``, and the dofs that are ``fixed``: those on the boundary."""
+        dofs = self.dofs
+        # From degree three on, the distance needs evenly spaced nodes.
+        distance_dofs = dofs if dofs.degree < 3 else create_dofs(self.cells, dofs.degree)
+        self.wall_distance = self._measure_wall_distance(distance_dofs)
+        self.fixed = self.boundary
+
+    def _measure_wall_distance(self, dofs: Dofs) -> WallDistance:
+        """Return the distance to the boundary in a space, as far as the near part needs it."""
+        cells = self.cells
+        depth = choose_ewald_parameters(self.dofs).depth
+        spacings = self.grid.spacing / RATIO**self.cell_levels
+        with timer("depth"):
+            reaches = depth * spacings + 2 * cells.diameters * cells.dim**0.5
+            tree, distances = compute_depths(dofs, reaches)
+            # Further in, the near part is nearly plain diffusion, whatever the distance is. A
+            # solution of degree one has the interpolant's ridges, and does better with those.
+            needs_exact = dofs.degree > 1 or self.kernel.regional
+            reaches = min(depth / 2, 8) * spacings * needs_exact
+            on_medial_axis = find_medial_cells(dofs, distances, reaches)
+        return WallDistance(dofs, tree, distances, on_medial_axis, None, self.kernel.profile)
 
     def with_order(self, s: float) -> "GalerkinScheme":
         """A scheme for another order. It shares what it can, and must not outlive this one."""
@@ -123,8 +147,8 @@ class GalerkinScheme(OverlayScheme):
         for name in ("_convolution", "diagonal", "rough_diagonal", "sparse_approximation"):
             vars(other).pop(name, None)
         other.s, other.kernel = s, replace(self.kernel, s=s, strength=self.cells.stretch ** (2 * s))
-        other.profile = replace(self.profile, s=other.kernel.profile)
-        other.ladder = GridHierarchy(other.kernel, self.dofs, self.grid, self.levels)
+        other.wall_distance = replace(self.wall_distance, s=other.kernel.profile)
+        other.hierarchy = GridHierarchy(other.kernel, self.dofs, self.grid, self.levels)
         other._assemble()
         return other
 
@@ -139,37 +163,27 @@ class GalerkinScheme(OverlayScheme):
     @override
     def diagonal(self) -> np.ndarray:
         require_alive(self)
-        base, total = self.ladder.splits[0], linalg.diagonal_of(self._local).real
+        base, total = self.hierarchy.splits[0], linalg.diagonal_of(self._local).real
         stencil = partial(base.splitting.stencil, spline_order(self.dofs.degree))
         total += base.scale * self._spreading.energies(stencil)
-        parts = zip(self.levels, self._local_grids.spreadings, self.ladder.bands, strict=True)
+        parts = zip(self.levels, self._local_grids.spreadings, self.hierarchy.bands, strict=True)
         for level, spreading, band in parts:
             total += level.cutoff[: len(total)] ** 2 * spreading.energies(band.stencil)
         return total
 
     @override
     def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
-        return self.ladder.response(squares, **traits)
+        return self.hierarchy.response(squares, **traits)
 
     @override
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         require_alive(self)
         with timer("surrogate"):
             response = partial(self.response, levels=self.cell_levels)
-            diffusivity = self.ladder.diffusivity(self.cell_levels)
-            matrix = assemble_far_stand_in(self.dofs, self.profile, response, diffusivity)
+            diffusivity = self.hierarchy.diffusivity(self.cell_levels)
+            matrix = approximate_far_part(self.dofs, self.wall_distance, response, diffusivity)
             matrix.axpy(1, self._near, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return matrix
-
-    @override
-    def create_multilevel(self) -> Preconditioner:
-        P = create_prolongation(self.dofs, self.laplacian)
-        if self.weight:
-            linalg.scale_matrix(P, 1 / self.weight.probe, None)
-        if self.levels:
-            to_coarse = self.laplacian.dofs.interpolation_from(self.dofs)
-            self.traits = {"levels": to_coarse @ self._dof_levels}
-        return SmoothedMultilevel(P, AdditiveMultilevel(self.laplacian, self.kernel), self.dofs)
 
     @override
     def create_transfer(self) -> PETSc.Mat:
@@ -195,21 +209,16 @@ class GalerkinScheme(OverlayScheme):
             (product or self.product)(~self.fixed * unknowns) + lift.action
         )
 
+    @property
     @override
-    def create_source(self, f: Source, beside_form: bool) -> Load | None:
-        if is_scalar(f):
-            ones = np.ones(len(slab_points(self.grid.shape, self.comm)))
-            unit = self._spreading.from_grid(ones) * self.grid.spacing**self.cells.dim
-            return lambda: scalar_value(self.comm, "f", f) * unit
-        return (
-            partial(integrate_source, self.dofs, f, self.profile.weighted)
-            if is_callback(f)
-            else None
-        )
+    def rule(self) -> WeightedRule:
+        return self.wall_distance.weighted
 
     @override
-    def create_zones(self, margin: int) -> Zones:
-        return SplitZones(self, margin)
+    def integrate_basis(self) -> np.ndarray:
+        # The splines add up to one, so this is exact for the rule that gave the spreading.
+        ones = np.ones(len(slab_points(self.grid.shape, self.comm)))
+        return self._spreading.from_grid(ones) * self.grid.spacing**self.cells.dim
 
     @override
     def lift_one(self) -> Extension:
@@ -231,7 +240,7 @@ class GalerkinScheme(OverlayScheme):
             on_base: The Toeplitz product with its means under the splines.
             on_runs: The same for the bands, on the local grids.
         """
-        dofs, splits, size = self.dofs, self.ladder.splits, len(self.dofs.numbers)
+        dofs, splits, size = self.dofs, self.hierarchy.splits, len(self.dofs.numbers)
         far = splits[0].scale * apply_to_complex(self._spreading.from_grid, on_base)
         bands = apply_to_complex(
             lambda x: self._local_grids.gather(x, False, np.zeros(size)), on_runs
@@ -245,7 +254,9 @@ class GalerkinScheme(OverlayScheme):
     @cached_property
     def plain_spreadings(self) -> tuple[GridSpreading, LocalSpreading]:
         """S without the weight."""
-        return self._spread(None) if self.weight else (self._spreading, self._local_grids)
+        if self.weight:
+            return self._spread(unweighted_rule(self.cells))
+        return self._spreading, self._local_grids
 
     @cached_property
     def cell_levels(self) -> np.ndarray:
@@ -256,12 +267,7 @@ class GalerkinScheme(OverlayScheme):
     @property
     def spacings(self) -> np.ndarray:
         """The spacing of the finest grid at each dof and ghost."""
-        return self.grid.spacing / RATIO**self._dof_levels
-
-    @cached_property
-    def poisson(self) -> Poisson:
-        """The solver for Poisson's equation in the scheme's space."""
-        return self._own(Poisson(self.dofs, self.laplacian))
+        return self.grid.spacing / RATIO**self.dof_levels
 
     @override
     def destroy(self) -> None:
@@ -270,56 +276,51 @@ class GalerkinScheme(OverlayScheme):
             vars(self).pop(name, None)
 
     @cached_property
-    def laplacian(self) -> Multigrid:
-        """The Laplacian of degree one on the mesh."""
-        dofs = self.dofs if self.dofs.degree == 1 else create_dofs(self.cells, 1)
-        return self._own(Multigrid(dofs, holds_boundary=not self.kernel.regional))
-
-    @cached_property
     def _fluxes(self) -> PETSc.Mat:
-        return self._own(assemble_fluxes(self.dofs, self.profile))
+        return self._own(assemble_fluxes(self.dofs, self.wall_distance))
 
     @cached_property
     def _projection(self) -> L2Projection:
-        return self._own(
-            L2Projection(self.dofs, assemble_moments(self.dofs, self.profile), self.fixed)
-        )
+        moments = assemble_moments(self.dofs, self.wall_distance)
+        return self._own(L2Projection(self.dofs, moments, self.fixed, extrapolate=True))
 
     @cached_property
-    def _dof_levels(self) -> np.ndarray:
+    def dof_levels(self) -> np.ndarray:
         """The number of levels at each dof and ghost, which is fractional in a seam."""
         return sum((level.cutoff**2 for level in self.levels), np.zeros(len(self.dofs.numbers)))
 
     def _assemble(self) -> None:
         """Compute what depends on the order: the bands' spectra, and the sparse part."""
         self.symbol = partial(
-            self.ladder.splits[0].splitting.symbol, spline_order(self.dofs.degree)
+            self.hierarchy.splits[0].splitting.symbol, spline_order(self.dofs.degree)
         )
         with timer("tiles"):
-            self._spectra = self._tiles.transform([band.spectrum for band in self.ladder.bands])
+            self._spectra = self._tiles.transform([band.spectrum for band in self.hierarchy.bands])
         with timer("near form"):
             matrices, restrict = MatrixSum(self.dofs), Constraints(self.fixed).restrict
-            for level, split in enumerate(self.ladder.splits):
+            for level, split in enumerate(self.hierarchy.splits):
                 if (chosen := self.cell_levels == level).any():
-                    add_near_form(matrices, self.profile, chosen, split)
+                    add_near_form(matrices, self.wall_distance, chosen, split)
             self._local = self._near = self._own(restrict(matrices.assemble()))
             if self.levels or self.kernel.regional:
                 self._local = self._own(restrict(self._complete(matrices)))
 
     def _complete(self, matrices: MatrixSum) -> PETSc.Mat:
         """The near parts with their seams, and with the regional operator's escape rate."""
-        dofs, grids, splits = self.dofs, self._local_grids, self.ladder.splits
+        dofs, grids, splits = self.dofs, self._local_grids, self.hierarchy.splits
         z = dofs.with_ghosts(1.0 * ~self.fixed)
         if (
-            self.profile.s
+            self.wall_distance.s
             and not self.weight
-            and dofs.anywhere(self._dof_levels < len(self.levels))
+            and dofs.anywhere(self.dof_levels < len(self.levels))
         ):
-            z *= make_positive(dofs, self.poisson.torsion) ** self.s
+            z *= make_positive(dofs, self.laplacian.poisson.torsion) ** self.s
         seams = [InterfaceCorrection(dofs, level, z) for level in self.levels]
         for above, seam in enumerate(seams):
             chosen = seam.level.cutoff[dofs.of_cells].any(axis=1) & (self.cell_levels <= above)
-            add_near_form(matrices, self.profile, chosen, splits[above + 1], splits[above], seam)
+            add_near_form(
+                matrices, self.wall_distance, chosen, splits[above + 1], splits[above], seam
+            )
 
         whole, cut = (self._convolve_bands(grids.spread(z, x)) for x in (False, True))
         if self.kernel.regional:
@@ -331,16 +332,11 @@ class GalerkinScheme(OverlayScheme):
         linalg.add_diagonal(matrix := matrices.assemble(), divide_by_profile(sums, z)[: dofs.owned])
         return matrix
 
-    def _solve_torsion(self, fine: Dofs) -> np.ndarray:
-        laplacian = self.laplacian
-        with timer("weight"), Poisson(fine, laplacian) as poisson:
-            return make_positive(fine, poisson.torsion)
-
-    def _spread(self, profile: WallDistance | None) -> tuple[GridSpreading, LocalSpreading]:
+    def _spread(self, rule: WeightedRule) -> tuple[GridSpreading, LocalSpreading]:
         dofs, origin = self.dofs, self.cells.in_plane(self.grid.origin)
         with timer("spreading"):
-            base = GridSpreading(dofs, self.grid, profile)
-            return base, LocalSpreading(dofs, origin, self.levels, profile)
+            base = GridSpreading(dofs, self.grid, rule)
+            return base, LocalSpreading(dofs, origin, self.levels, rule)
 
     def _convolve_bands(self, on_runs: np.ndarray) -> np.ndarray:
         with timer("tile product"):
@@ -349,6 +345,6 @@ class GalerkinScheme(OverlayScheme):
     def _far_product(self, unknowns: np.ndarray) -> np.ndarray:
         values, grids = self.dofs.with_ghosts(unknowns), self._local_grids
         on_base = self.convolve(self._spreading.to_slab(values))
-        result = self.ladder.splits[0].scale * self._spreading.from_slab(on_base)
+        result = self.hierarchy.splits[0].scale * self._spreading.from_slab(on_base)
         grids.gather(self._convolve_bands(grids.spread(values, True)), True, result)
         return self.dofs.accumulate(result)[: self.dofs.owned]

@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_gofd.grid.grid import Grid
 from dolfinx_gofd.grid.local_grids import LocalGrid
-from dolfinx_gofd.grid.resolution import choose_balance
+from dolfinx_gofd.grid.resolution import choose_ewald_parameters
 from dolfinx_gofd.grid.spreading import Spreading, spline_order
 from dolfinx_gofd.kernels.bands import RATIO, Band, split_kernel
 from dolfinx_gofd.kernels.fractional import Kernel
@@ -78,7 +78,7 @@ class GridHierarchy:
 
     def __init__(self, kernel: Kernel, dofs: Dofs, grid: Grid, levels: Sequence[LocalGrid]) -> None:
         dim, spacings = dofs.cells.dim, [grid.spacing, *(level.spacing for level in levels)]
-        size, balance = 64 * max(grid.shape), choose_balance(dofs)
+        size, balance = 64 * max(grid.shape), choose_ewald_parameters(dofs)
         self.splits = [split_kernel(kernel, dim, h, size, balance) for h in spacings]
         pairs = itertools.pairwise(self.splits)
         self.bands = [Band(fine, coarse, spline_order(dofs.degree)) for coarse, fine in pairs]

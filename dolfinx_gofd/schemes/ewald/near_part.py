@@ -16,7 +16,7 @@ from dolfinx_gofd.kernels.bands import ScaledSplitting
 from dolfinx_gofd.mesh.assembly import Adjustment, MatrixSum, diffusion
 from dolfinx_gofd.mesh.batches import Batch
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.preconditioners.multilevel import Response
+from dolfinx_gofd.schemes.base import Response
 from dolfinx_gofd.schemes.ewald.wall_distance import WallDistance
 
 _TINY = 1e-30
@@ -24,22 +24,22 @@ _TINY = 1e-30
 
 def add_near_form(
     matrices: MatrixSum,
-    profile: WallDistance,
+    wall_distance: WallDistance,
     chosen: np.ndarray,
     split: ScaledSplitting,
     less: ScaledSplitting | None = None,
     adjust: Adjustment | None = None,
 ) -> None:
     """Add the near part of a split over some cells, perhaps less that of a coarser one."""
-    dofs, s, reach = matrices.dofs, profile.s, (less or split).depth
-    in_layer, smooth = profile.shallowest < reach, _smooth_degree(dofs)
+    dofs, s, reach = matrices.dofs, wall_distance.s, (less or split).depth
+    in_layer, smooth = wall_distance.shallowest < reach, _smooth_degree(dofs)
     degrees = np.maximum(resolving_degrees(dofs, split.spacing, oscillates=False), smooth)
-    power = -s if profile.rho is None else s - 1
-    for batch in profile.batches(
+    power = -s if wall_distance.rho is None else s - 1
+    for batch in wall_distance.batches(
         np.where(chosen & in_layer, degrees, -1), power, matrices.most_points
     ):
-        density, tilt = _weigh(batch, profile)
-        depth = profile.depth(batch, reach)
+        density, tilt = _weigh(batch, wall_distance)
+        depth = wall_distance.depth(batch, reach)
         nu, z = depth[1:], np.maximum(depth[0], _TINY * reach)
         layer = split.layer(z) - less.layer(z) if less else split.layer(z)
         tangential, normal, B, C = density * layer
@@ -56,24 +56,24 @@ def add_near_form(
         matrices.add(batch, integrand, adjust)
 
     diffusivity = split.diffusivity - (less.diffusivity if less else 0)
-    for batch in profile.batches(
+    for batch in wall_distance.batches(
         np.where(chosen & ~in_layer, smooth, -1), power, matrices.most_points
     ):
-        density, tilt = _weigh(batch, profile)
+        density, tilt = _weigh(batch, wall_distance)
         density = diffusivity * density
         flux = density * _apply(batch.metric, tilt)
         integrand = diffusion(batch, density) | {(0, 0): _dot(flux, tilt)}
         matrices.add(batch, integrand | {(0, a + 1): f for a, f in enumerate(flux)}, adjust)
 
 
-def assemble_far_stand_in(
-    dofs: Dofs, profile: WallDistance, response: Response, diffusivity: np.ndarray | float
+def approximate_far_part(
+    dofs: Dofs, wall_distance: WallDistance, response: Response, diffusivity: np.ndarray | float
 ) -> PETSc.Mat:
     """Diffusion and reaction which, with the near part, match the operator at each cell's scale.
 
     Args:
         dofs: The dofs.
-        profile: The weight.
+        wall_distance: The distance to the boundary, with the weight.
         response: The whole operator's symbol in each cell, as a function of |ξ|².
         diffusivity: The near part's share of its slope.
     """
@@ -83,27 +83,29 @@ def assemble_far_stand_in(
     value = response(square)
     slope = np.maximum((response(1.5 * square) - value) / (0.5 * square) - diffusivity, 0)
     reaction = np.maximum(value - (slope + diffusivity) * square, 0)
-    for batch in profile.batches(2 * dofs.degree, 0.0, matrices.most_points):
-        density = batch.measure * profile.weight(batch) ** 2
+    for batch in wall_distance.batches(2 * dofs.degree, 0.0, matrices.most_points):
+        density = batch.measure * wall_distance.weight(batch) ** 2
         integrand = diffusion(batch, density * slope[batch.members, None])
         matrices.add(batch, integrand | {(0, 0): density * reaction[batch.members, None]})
     return matrices.assemble()
 
 
-def assemble_moments(dofs: Dofs, profile: WallDistance) -> PETSc.Mat:
+def assemble_moments(dofs: Dofs, wall_distance: WallDistance) -> PETSc.Mat:
     """∫ u ω v, for plain trial functions."""
     matrices = MatrixSum(dofs)
-    for batch in profile.batches(_smooth_degree(dofs) + 2, profile.power, matrices.most_points):
-        matrices.add(batch, {(0, 0): batch.measure * profile.weight(batch)})
+    for batch in wall_distance.batches(
+        _smooth_degree(dofs) + 2, wall_distance.power, matrices.most_points
+    ):
+        matrices.add(batch, {(0, 0): batch.measure * wall_distance.weight(batch)})
     return matrices.assemble()
 
 
-def assemble_fluxes(dofs: Dofs, profile: WallDistance) -> PETSc.Mat:
+def assemble_fluxes(dofs: Dofs, wall_distance: WallDistance) -> PETSc.Mat:
     """∫ ∇u · ∇(ω v), for plain trial functions."""
     matrices, axes = MatrixSum(dofs, symmetric=False), range(dofs.cells.dim)
-    power = 0.0 if profile.rho is None else profile.s - 1
-    for batch in profile.batches(_smooth_degree(dofs) + 4, power, matrices.most_points):
-        density, tilt = batch.measure * profile.weight(batch), _weigh(batch, profile)[1]
+    power = 0.0 if wall_distance.rho is None else wall_distance.s - 1
+    for batch in wall_distance.batches(_smooth_degree(dofs) + 4, power, matrices.most_points):
+        density, tilt = batch.measure * wall_distance.weight(batch), _weigh(batch, wall_distance)[1]
         integrand = {(a + 1, b + 1): density * batch.metric[a, b] for a in axes for b in axes}
         flux = density * _apply(batch.metric, tilt)
         matrices.add(batch, integrand | {(0, b + 1): flux[b] for b in axes})
@@ -114,13 +116,13 @@ def _smooth_degree(dofs: Dofs) -> int:
     return 2 if dofs.degree == 1 else 2 * dofs.degree + 2
 
 
-def _weigh(batch: Batch, profile: WallDistance) -> tuple[np.ndarray, np.ndarray]:
+def _weigh(batch: Batch, wall_distance: WallDistance) -> tuple[np.ndarray, np.ndarray]:
     """ω² times the measure, and ∇ω / ω."""
-    if profile.rho is None:
+    if wall_distance.rho is None:
         return batch.measure, np.zeros((len(batch.metric), 1, 1))
-    rho = batch.evaluate(profile.dofs, profile.rho, gradient=True)
+    rho = batch.evaluate(wall_distance.dofs, wall_distance.rho, gradient=True)
     value = np.maximum(rho[0], _TINY * abs(rho[0]).max())
-    return batch.measure * value ** (2 * profile.s), rho[1:] * (profile.s / value)
+    return batch.measure * value ** (2 * wall_distance.s), rho[1:] * (wall_distance.s / value)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

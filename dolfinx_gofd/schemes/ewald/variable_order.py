@@ -5,7 +5,7 @@ takes the order at its own node. The operator is not symmetric.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import override
@@ -16,12 +16,10 @@ import numpy as np
 from scipy import special
 
 from dolfinx_gofd._util.ownership import require_alive
-from dolfinx_gofd.exterior.far_field import Extension, Sampler, Zones
-from dolfinx_gofd.preconditioners.multilevel import Preconditioner
 from dolfinx_gofd.schemes.base import Load, Source
 from dolfinx_gofd.schemes.ewald.galerkin import GalerkinScheme
-from dolfinx_gofd.schemes.ewald.near_part import assemble_far_stand_in
-from dolfinx_gofd.schemes.overlay import OverlayScheme
+from dolfinx_gofd.schemes.ewald.near_part import approximate_far_part
+from dolfinx_gofd.schemes.overlay import Extension, OverlayScheme
 
 # The relative error of that interpolation, for degree one. Each further degree gains a digit.
 _TOLERANCE = 2e-5
@@ -34,18 +32,22 @@ class VariableOrderScheme(OverlayScheme):
     Args:
         first: The scheme for the mean order, which this one takes over.
         orders: The order at each owned dof.
+
+    Attributes:
+        mean_scheme: The scheme for the mean order.
+        schemes: The schemes A_j.
     """
 
     is_symmetric = False
 
     def __init__(self, first: GalerkinScheme, orders: np.ndarray) -> None:
         super().__init__(first.V, first.cells, first.kernel, first.distributed)
-        self._first, self._nodal = self._own(first), orders
+        self.mean_scheme, self.orders = self._own(first), orders
         self.dofs, self.grid, self.fixed = first.dofs, first.grid, first.fixed
         self.boundary, self.parts = first.boundary, first.parts
         (least,), (greatest,) = self.cells.bounds(orders[:, None])
         # Relative to the grid's middle frequency, the symbol is exp(rate · t) for t in (-1, 1).
-        highest = np.pi / min(split.spacing for split in first.ladder.splits)
+        highest = np.pi / min(split.spacing for split in first.hierarchy.splits)
         lowest = np.pi / self.grid.spacing / max(self.grid.shape)
         rate = (greatest - least) * math.log(highest / lowest) / 2
         middle = math.sqrt(highest * lowest)
@@ -55,7 +57,7 @@ class VariableOrderScheme(OverlayScheme):
         self._points = (
             least + greatest + (greatest - least) * np.polynomial.chebyshev.chebpts1(count)
         ) / 2
-        self._parts = [self._own(first.with_order(s)) for s in self._points]
+        self.schemes = [self._own(first.with_order(s)) for s in self._points]
         self._shares = [
             middle ** (2 * (orders - s))
             * np.prod(
@@ -67,23 +69,23 @@ class VariableOrderScheme(OverlayScheme):
     @override
     def product(self, unknowns: np.ndarray) -> np.ndarray:
         require_alive(self)
-        return self._combine(part.product(unknowns) for part in self._parts)
+        return self.combine(part.product(unknowns) for part in self.schemes)
 
     @override
     def product_transposed(self, values: np.ndarray) -> np.ndarray:
-        pairs = zip(self._parts, self._shares, strict=True)
+        pairs = zip(self.schemes, self._shares, strict=True)
         return np.sum([part.product(share * values) for part, share in pairs], axis=0)
 
     @cached_property
     @override
     def diagonal(self) -> np.ndarray:
-        return self._combine(part.diagonal for part in self._parts)
+        return self.combine(part.diagonal for part in self.schemes)
 
     @override
     def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
-        if (orders := traits.pop("orders", None)) is None or len(self._parts) == 1:
-            return self._first.response(squares, **traits)
-        logs = np.log([part.response(squares, **traits) + 1e-300 for part in self._parts])
+        if (orders := traits.pop("orders", None)) is None or len(self.schemes) == 1:
+            return self.mean_scheme.response(squares, **traits)
+        logs = np.log([part.response(squares, **traits) + 1e-300 for part in self.schemes])
         above = np.searchsorted(self._points, orders).clip(1, len(logs) - 1)
         low, high = (np.take_along_axis(logs, i[None], axis=0)[0] for i in (above - 1, above))
         return np.exp(
@@ -93,21 +95,14 @@ class VariableOrderScheme(OverlayScheme):
 
     @override
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
-        orders = self.dofs.with_ghosts(self._nodal)[self.dofs.of_cells].mean(axis=1)
-        profile = replace(self._first.profile, s=0.0)
-        response = partial(self.response, orders=orders, levels=self._first.cell_levels)
-        return assemble_far_stand_in(self.dofs, profile, response, 0.0)
-
-    @override
-    def create_multilevel(self) -> Preconditioner:
-        coarse, preconditioner = self._first.laplacian.dofs, self._first.create_multilevel()
-        orders = coarse.interpolation_from(self.dofs) @ self.dofs.with_ghosts(self._nodal)
-        self.traits = self._first.traits | {"orders": orders}
-        return preconditioner
+        orders = self.dofs.with_ghosts(self.orders)[self.dofs.of_cells].mean(axis=1)
+        profile = replace(self.mean_scheme.wall_distance, s=0.0)
+        response = partial(self.response, orders=orders, levels=self.mean_scheme.cell_levels)
+        return approximate_far_part(self.dofs, profile, response, 0.0)
 
     @override
     def create_transfer(self) -> PETSc.Mat:
-        return self._first.create_transfer()
+        return self.mean_scheme.create_transfer()
 
     @override
     def convolve(self, values: np.ndarray) -> np.ndarray:
@@ -115,35 +110,17 @@ class VariableOrderScheme(OverlayScheme):
 
     @override
     def image(self, values: np.ndarray, layer: np.ndarray, lift: Extension) -> np.ndarray:
-        return self._first.image(values, layer, lift, self.product)
+        return self.mean_scheme.image(values, layer, lift, self.product)
 
     @override
     def create_source(self, f: Source, beside_form: bool) -> Load | None:
-        return self._first.create_source(f, beside_form)
-
-    @override
-    def create_zones(self, margin: int) -> Sampler:
-        return _AllZones([part.create_zones(margin) for part in self._parts], self._combine)
+        return self.mean_scheme.create_source(f, beside_form)
 
     @override
     def lift_one(self) -> Extension:
-        lifts = [part.lift_one() for part in self._parts]
-        return Extension(lifts[0].values, self._combine(lift.action for lift in lifts))
+        lifts = [part.lift_one() for part in self.schemes]
+        return Extension(lifts[0].values, self.combine(lift.action for lift in lifts))
 
-    def _combine(self, rows: Iterable[np.ndarray]) -> np.ndarray:
+    def combine(self, rows: Iterable[np.ndarray]) -> np.ndarray:
+        """Return Σ_j diag(ℓ_j(s)) y_j, given a vector y_j for each of ``schemes``."""
         return reduce(np.add, map(np.multiply, self._shares, rows))
-
-
-class _AllZones:
-    """The zones of each order, which share their samples."""
-
-    def __init__(self, zones: list[Zones], combine: Callable) -> None:
-        self._zones, self._combine = zones, combine
-        self.margin = zones[0].margin
-
-    def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
-        return self._zones[0].sample(g, far)
-
-    def lift(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
-        lifts, errors = zip(*(zones.lift(samples) for zones in self._zones), strict=True)
-        return Extension(lifts[0].values, self._combine(lift.action for lift in lifts)), max(errors)

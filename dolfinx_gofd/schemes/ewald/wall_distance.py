@@ -1,6 +1,5 @@
 """The depth δ below the boundary, and the function ρ whose power is the weight."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,41 +10,14 @@ import numpy as np
 from dolfinx_gofd._util.mpi import errors_shared
 from dolfinx_gofd.mesh.batches import Batch, Points, create_batches
 from dolfinx_gofd.mesh.distance import BoundaryTree, create_tree
-from dolfinx_gofd.mesh.dofs import Dofs, create_dofs
+from dolfinx_gofd.mesh.dofs import Dofs
 from dolfinx_gofd.mesh.overlap import refuse_overlap
 from dolfinx_gofd.mesh.reference import to_bernstein
 
-# Beside a basis of degree one, δ and ρ take a higher degree, which lowers the error at corners
-# several times, as long as they then have at most these numbers of dofs. By dimension and degree.
-_CHEAP_DOFS = {(1, 2): 150_000, (2, 2): 150_000, (2, 3): 50_000, (3, 2): 50_000}
-# They take it at any cost if they would vanish on more than this share of the domain.
-_NEGLIGIBLE_SHARE = 1e-4
 # Each Bernstein coefficient is at least this share of the value at its node.
 _LEAST_SHARE = 0.05
 # A distance has the slope one. An interpolant is no use where its square is off by this much.
 _BENT = 0.5
-
-
-def choose_dofs(dofs: Dofs, weighted: bool) -> Dofs:
-    """The space of δ and ρ. Collective.
-
-    Both vanish on a cell whose nodes all lie on the boundary, and a weighted basis with them.
-    """
-    cells, degree = dofs.cells, dofs.degree
-    per_cell = 1 / math.factorial(cells.dim) if cells.is_simplex else 1
-    if weighted and degree == 1:
-        for higher in (2, 3):
-            if cells.total * per_cell * higher**cells.dim <= _CHEAP_DOFS.get(
-                (cells.dim, higher), 0
-            ):
-                degree = higher
-    chosen = dofs if degree == dofs.degree < 3 else create_dofs(cells, degree)
-    while weighted and (
-        cells.comm.allreduce(cells.volumes[hollow_cells(chosen)].sum())
-        > _NEGLIGIBLE_SHARE * cells.volume
-    ):
-        chosen = create_dofs(cells, chosen.degree + 1)
-    return chosen
 
 
 def hollow_cells(dofs: Dofs) -> np.ndarray:
@@ -71,11 +43,11 @@ def compute_depths(dofs: Dofs, reaches: np.ndarray) -> tuple[BoundaryTree, np.nd
     return tree, make_positive(dofs, depths)
 
 
-def find_bent_cells(dofs: Dofs, depths: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+def find_medial_cells(dofs: Dofs, depths: np.ndarray, reaches: np.ndarray) -> np.ndarray:
     """The owned cells within their reach of the boundary that straddle a ridge of δ."""
     cells, corners = dofs.cells, basix.geometry(dofs.cells.kind)
     points = Points(np.vstack([corners, corners.mean(axis=0)]), np.ones(len(corners) + 1))
-    is_bent, near = (
+    on_medial_axis, near = (
         np.zeros(cells.count, bool),
         np.flatnonzero((depths[dofs.of_cells] < reaches[:, None]).any(axis=1)),
     )
@@ -83,8 +55,8 @@ def find_bent_cells(dofs: Dofs, depths: np.ndarray, reaches: np.ndarray) -> np.n
         batch = Batch(cells, members, points)
         slopes = batch.evaluate(dofs, depths, gradient=True)[1:]
         squares = (batch.metric * slopes * slopes[:, None]).sum(axis=(0, 1))
-        is_bent[batch.members] = (abs(squares - 1) > _BENT).any(axis=1)
-    return is_bent
+        on_medial_axis[batch.members] = (abs(squares - 1) > _BENT).any(axis=1)
+    return on_medial_axis
 
 
 def make_positive(dofs: Dofs, values: np.ndarray) -> np.ndarray:
@@ -117,7 +89,7 @@ class WallDistance:
     dofs: Dofs
     tree: BoundaryTree
     depths: np.ndarray
-    is_bent: np.ndarray
+    on_medial_axis: np.ndarray
     rho: np.ndarray | None
     s: float
 
@@ -130,7 +102,7 @@ class WallDistance:
         """δ and its gradient at a batch's points, stacked. Both are right within half a reach."""
         result, bent = (
             batch.evaluate(self.dofs, self.depths, gradient=True),
-            self.is_bent[batch.members],
+            self.on_medial_axis[batch.members],
         )
         if bent.any():
             x = batch.x[:, bent]

@@ -7,8 +7,7 @@ UFL cannot be evaluated at arbitrary points, so an integrand is first projected 
 functions in each cell, which respects subdomains and jumps between cells.
 """
 
-from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -25,12 +24,10 @@ from dolfinx_gofd._util.ownership import Owner
 from dolfinx_gofd._util.reporting import warn
 from dolfinx_gofd._util.values import is_callback, is_scalar, sample, scalar_value
 from dolfinx_gofd.grid.grid import Grid, slab_points
-from dolfinx_gofd.mesh.batches import Batch, create_batches
 from dolfinx_gofd.mesh.dofs import Simplices
 from dolfinx_gofd.schemes.base import Load, Source
 from dolfinx_gofd.schemes.gofd.stabilisation import Stabilisation
 from dolfinx_gofd.schemes.gofd.transfer import Transfer
-from dolfinx_gofd.schemes.load import integrate_source
 
 # A source is concentrated if it fills less than this share of the domain. The grid may then miss
 # this share of its mass before that gets a warning.
@@ -154,17 +151,6 @@ def create_sampled_source(
         return quadrature.moments(values)
 
     return load
-
-
-def create_integrated_source(simplices: Simplices, f: Source) -> Load | None:
-    """The finite element integral, unless that is an ordinary form."""
-    if is_scalar(f):
-        return lambda: scalar_value(simplices.comm, "f", f) * simplices.integrals
-
-    def rule(degrees: np.ndarray) -> Iterator[tuple[Batch, float]]:
-        return ((batch, 1.0) for batch in create_batches(simplices.cells, degrees))
-
-    return partial(integrate_source, simplices, f, rule) if is_callback(f) else None
 
 
 def _checked(simplices: Simplices, load: np.ndarray, masses: np.ndarray) -> np.ndarray:

@@ -14,8 +14,6 @@ from dolfinx import fem
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.ownership import Scratch, require_alive
 from dolfinx_gofd._util.reporting import log, timer
-from dolfinx_gofd.exterior.far_field import Extension, Zones
-from dolfinx_gofd.exterior.near_field import SampledZones
 from dolfinx_gofd.grid.energies import patch_energies
 from dolfinx_gofd.grid.grid import slab_points
 from dolfinx_gofd.grid.memory import MemoryBudget
@@ -27,18 +25,12 @@ from dolfinx_gofd.grid.thin_features import (
     warn_unresolved,
 )
 from dolfinx_gofd.kernels.fractional import Kernel
-from dolfinx_gofd.laplacian.multigrid import Multigrid
+from dolfinx_gofd.laplacian.poisson import Laplacian
 from dolfinx_gofd.mesh.boundary import cut_boundary
 from dolfinx_gofd.mesh.cells import Cells
 from dolfinx_gofd.mesh.dofs import Simplices
-from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, Preconditioner
-from dolfinx_gofd.preconditioners.thin_cells import ThinCells
 from dolfinx_gofd.schemes.base import Assembler, Load, Source
-from dolfinx_gofd.schemes.gofd.grid_quadrature import (
-    GridQuadrature,
-    create_integrated_source,
-    create_sampled_source,
-)
+from dolfinx_gofd.schemes.gofd.grid_quadrature import GridQuadrature, create_sampled_source
 from dolfinx_gofd.schemes.gofd.stabilisation import (
     Stabilisation,
     create_interpolation,
@@ -46,7 +38,7 @@ from dolfinx_gofd.schemes.gofd.stabilisation import (
 )
 from dolfinx_gofd.schemes.gofd.transfer import Transfer, transfer_bytes
 from dolfinx_gofd.schemes.gofd.truncation import create_truncated
-from dolfinx_gofd.schemes.overlay import OverlayScheme
+from dolfinx_gofd.schemes.overlay import Extension, OverlayScheme
 
 # Above this relative error the user is told.
 TOLERABLE_ERROR = 0.05
@@ -77,6 +69,7 @@ class GoFDScheme(OverlayScheme):
         with timer("mesh geometry"):
             self.dofs = simplices = Simplices(V, cells)
             boundary = cut_boundary(cells)
+        self.laplacian = self._own(Laplacian(simplices))
         self.fixed = self.boundary = simplices.on_boundary[: simplices.owned]
         if self.comm.allreduce(self.fixed.all(), MPI.LAND):
             raise ValueError("The mesh has no interior vertex, so no unknowns. Refine it.")
@@ -109,11 +102,6 @@ class GoFDScheme(OverlayScheme):
             f"(spacing={spacing!r}, least cell height {cells.least_height:.4g}, "
             f"{self.comm.allreduce(int(self.thin.sum()))} vertices stabilised)",
         )
-
-    @cached_property
-    def laplacian(self) -> Multigrid:
-        """The ordinary Laplacian on the mesh."""
-        return self._own(Multigrid(self.dofs))
 
     @cached_property
     def column_sums(self) -> np.ndarray:
@@ -195,15 +183,6 @@ class GoFDScheme(OverlayScheme):
         return surrogate
 
     @override
-    def create_multilevel(self) -> Preconditioner:
-        levels = partial(AdditiveMultilevel, self.laplacian, self.kernel)
-        if self.stabilisation is None:
-            return levels()
-        grid_mass = self.transfer.gram(self.point_volume)
-        stiffness = (2 * self.cells.dim / self.grid.spacing**2) ** self.kernel.s
-        return ThinCells(levels, self.stabilisation, grid_mass, stiffness, self.thin, self.fixed)
-
-    @override
     def create_transfer(self) -> PETSc.Mat:
         return self.transfer.assemble()
 
@@ -223,13 +202,9 @@ class GoFDScheme(OverlayScheme):
     @override
     def create_source(self, f: Source, beside_form: bool) -> Load | None:
         if beside_form:
-            return create_integrated_source(self.dofs, f)
+            return super().create_source(f, beside_form)
         unit = self.point_volume * self.column_sums
         return create_sampled_source(self.quadrature, f, unit, self.support())
-
-    @override
-    def create_zones(self, margin: int) -> Zones:
-        return SampledZones(self, margin)
 
     @override
     def advise(self) -> None:

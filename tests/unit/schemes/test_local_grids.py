@@ -30,7 +30,7 @@ def solve(V, s=0.5, f=1.0, exterior=None, scheme="corrected", most_iterations=45
 
 
 def count_levels(op):
-    return len(getattr(scheme := scheme_of(op), "_first", scheme).levels)
+    return len(getattr(scheme := scheme_of(op), "mean_scheme", scheme).levels)
 
 
 @pytest.mark.parametrize(
