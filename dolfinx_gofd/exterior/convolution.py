@@ -10,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_gofd._util.linalg import apply_to_complex
-from dolfinx_gofd._util.machine import memory_per_rank
 from dolfinx_gofd._util.values import evaluate
 from dolfinx_gofd.exterior.data import Exterior, ExteriorData
 from dolfinx_gofd.exterior.far_field import sampling
@@ -23,7 +22,7 @@ from dolfinx_gofd.exterior.spline_means import (
     surround,
 )
 from dolfinx_gofd.grid.grid import padded_grid
-from dolfinx_gofd.grid.memory import grid_bytes
+from dolfinx_gofd.grid.memory import find_shortage, grid_bytes
 from dolfinx_gofd.grid.spreading import spline_order
 from dolfinx_gofd.kernels.radial_stencil import FILTER_WIDTH
 from dolfinx_gofd.mesh.assembly import integrate_basis
@@ -78,7 +77,7 @@ class ConvolutionExterior(Exterior):
         grid = padded_grid(scheme.grid, math.ceil(kernel.reach / spacing) + FILTER_WIDTH)
         count = math.prod(map(float, grid.shape))
         needed = grid_bytes(count, kernel.dim, ranks, scheme.distributed)
-        if needed + _SAMPLE_BYTES * count / ranks > memory_per_rank(scheme.comm):
+        if find_shortage(scheme.comm, needed + _SAMPLE_BYTES * count / ranks) is not None:
             raise ValueError(
                 f"The kernel reaches {kernel.reach:.3g} beyond the domain. Sampling the exterior "
                 f"data that far takes {count:.3g} points, which do not fit the memory. Give the "

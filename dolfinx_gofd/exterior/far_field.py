@@ -19,13 +19,12 @@ from numpy.polynomial import chebyshev
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from dolfinx_gofd._util.machine import memory_per_rank
 from dolfinx_gofd._util.mpi import errors_shared, plan_exchange
 from dolfinx_gofd._util.reporting import warn
 from dolfinx_gofd._util.values import evaluate, sample
 from dolfinx_gofd.grid.fft import Toeplitz
 from dolfinx_gofd.grid.grid import from_indices, padded_grid, slab_planes, slab_points, split_evenly
-from dolfinx_gofd.grid.memory import grid_bytes
+from dolfinx_gofd.grid.memory import find_shortage, grid_bytes
 from dolfinx_gofd.kernels.fractional import Kernel
 from dolfinx_gofd.schemes.overlay import Extension, OverlayScheme
 
@@ -71,10 +70,11 @@ class PaddedSampler(ABC):
         self._grid = grid = padded_grid(inner, margin)
         count = math.prod(map(float, grid.shape))
         needed = grid_bytes(count, len(grid.shape), comm.size, scheme.distributed)
-        if needed > memory_per_rank(comm):
+        shortage = find_shortage(comm, needed)
+        if shortage is not None:
             raise ValueError(
                 f"Sampling the exterior data to a reach of {margin * grid.spacing:.3g} takes "
-                f"{count:.3g} points and {needed / 1e9:.3g} GB a rank, more than is available. "
+                f"{count:.3g} points and {shortage}. "
                 "Set a smaller exterior_reach."
             )
         self._convolution = Toeplitz(

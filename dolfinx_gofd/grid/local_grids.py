@@ -8,17 +8,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_gofd._util.mpi import NeighbourExchange
+from dolfinx_gofd.grid import tuning
 from dolfinx_gofd.grid.spreading import Spreading
 from dolfinx_gofd.grid.tiles import Tiles, merge_rows
 from dolfinx_gofd.kernels.bands import RATIO, Band
 from dolfinx_gofd.mesh.batches import WeightedRule
 from dolfinx_gofd.mesh.dofs import Dofs
-
-# By dimension, in spacings of the next coarser grid: how far around those dofs a cut-off is one,
-# over what distance it then falls to zero, and over what distance the trust in D z does.
-_WIDTHS = {1: (8, 64, 54), 2: (4, 16, 11), 3: (1, 4, 1)}
-# Finer spacings than this share of the domain's size are lost in the rounding of coordinates.
-_FINEST = 1e-10
 
 
 class LocalGrid(NamedTuple):
@@ -26,14 +21,14 @@ class LocalGrid(NamedTuple):
 
     Attributes:
         cutoff: χ at the dofs and their ghosts.
-        trusted: The share of D z that each of them takes. It is zero within the band's reach of
+        blending: τ, the share of D z that each of them takes. It is zero within the band's reach of
             the grid's end, which spoils D z. There the coarser grid resolves z, so D z is small.
         cells: Whether the grid covers each owned cell.
     """
 
     spacing: float
     cutoff: np.ndarray
-    trusted: np.ndarray
+    blending: np.ndarray
     cells: np.ndarray
 
 
@@ -58,7 +53,7 @@ def plan_levels(
         sizes: The size of its cells.
         budget: The most points that the levels may have.
     """
-    wanted = np.maximum(wanted, _FINEST * dofs.largest(dofs.points))
+    wanted = np.maximum(wanted, tuning.FINEST_SPACING * dofs.largest(dofs.points))
     most = dofs.largest(sizes / wanted)
     while (levels := _fit_levels(dofs, spacing, np.maximum(wanted, sizes / most), budget)) is None:
         most /= RATIO**0.5
@@ -68,7 +63,7 @@ def plan_levels(
 def _fit_levels(
     dofs: Dofs, spacing: float, wanted: np.ndarray, budget: float
 ) -> list[LocalGrid] | None:
-    cells, (flat, slope, trust) = dofs.cells, _WIDTHS[dofs.cells.dim]
+    cells, (flat, slope, trust) = dofs.cells, tuning.CUTOFF_WIDTHS[dofs.cells.dim]
     levels: list[LocalGrid] = []
     # A seam has an error of its own, so the last level must gain a whole step somewhere.
     count = math.floor(math.log(spacing * dofs.largest(1 / wanted), RATIO))
@@ -84,8 +79,8 @@ def _fit_levels(
         if budget < 0:
             return None
         is_cut = _of_cells(dofs, dofs.near(~covered))
-        trusted = dofs.with_ghosts(_fall(steps / trust)) * ~is_cut
-        levels.insert(0, LocalGrid(coarse / RATIO, cutoff, trusted, covered))
+        blending = dofs.with_ghosts(_fall(steps / trust)) * ~is_cut
+        levels.insert(0, LocalGrid(coarse / RATIO, cutoff, blending, covered))
     return levels
 
 
@@ -161,9 +156,9 @@ class LocalSpreading:
     def gather(self, on_runs: np.ndarray, cut: bool, result: np.ndarray) -> np.ndarray:
         """Add this rank's share of the transpose of ``spread`` to ghosted values. Not collective.
 
-        What has been spread without X is gathered as far as it is trusted.
+        What has been spread without X is gathered with the blending function τ.
         """
         for level, spreading in zip(self._levels, self.spreadings, strict=True):
-            factors = (level.cutoff if cut else level.trusted)[spreading.members]
+            factors = (level.cutoff if cut else level.blending)[spreading.members]
             result[spreading.members] += factors * spreading.gather(on_runs)
         return result

@@ -1,10 +1,11 @@
-"""The grid over a mesh, and the refusal of one that would not fit the machine."""
+"""The memory that a grid needs, and the refusal of one that would not fit the machine."""
 
 import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -15,9 +16,34 @@ from dolfinx_gofd.grid.grid import Grid, covering_grid
 from dolfinx_gofd.mesh.cells import Cells
 
 # From this many points on, it takes seconds to repeat the transforms on every rank.
-_LARGE = 2_000_000
+_MANY_POINTS = 2_000_000
 # So few bytes are not worth the time that it takes to ask the system.
-_TRIFLE = 1e7
+_NEGLIGIBLE_BYTES = 1e7
+
+
+def grid_bytes(points: float, dim: int, ranks: int, distributed: bool) -> float:
+    """Return the bytes that each rank needs for the FFT on a grid, and for vectors on it."""
+    vectors = 40 / ranks
+    if dim == 1:
+        transforms = 80.0
+    elif distributed or ranks == 1:
+        transforms = 28 / ranks
+    else:
+        transforms = 36.0
+    return points * (transforms + vectors)
+
+
+def find_shortage(comm: MPI.Intracomm, needed: float) -> str | None:
+    """Return None if every rank can allocate ``needed`` bytes, or else both figures in words.
+
+    Collective. All ranks must pass the same number.
+    """
+    if needed <= _NEGLIGIBLE_BYTES:
+        return None
+    available = memory_per_rank(comm)
+    if needed <= available:
+        return None
+    return f"{needed / 1e9:.3g} GB a rank; {available / 1e9:.3g} GB are available"
 
 
 @dataclass(frozen=True)
@@ -26,9 +52,9 @@ class MemoryBudget:
 
     Attributes:
         cells: The mesh.
-        bounds: The box's corners, within the plane of the mesh.
+        bounds: The box's lower and upper corner, within the plane of the mesh.
         distributed: Whether the ranks share the transforms.
-        transfer_bytes: The memory a rank for the transfer, given a spacing. It may be collective.
+        transfer_bytes: Gives, for a spacing, the bytes a rank of the matrix from mesh to grid.
     """
 
     cells: Cells
@@ -37,60 +63,59 @@ class MemoryBudget:
     transfer_bytes: Callable[[float], float]
 
     def fits(self, spacing: float) -> bool:
-        """Whether the grid with a spacing does."""
-        return not self._obstacle(spacing)
+        """Return whether the grid with a spacing fits."""
+        return self._find_obstacle(spacing) is None
 
     def create_grid(self, spacing: float) -> Grid:
-        """The grid that covers the box, or an error that names a spacing which fits."""
-        cells, (lower, upper) = self.cells, self.bounds
-        if reason := self._obstacle(spacing):
+        """Return the grid that covers the box, or raise an error with a spacing that fits."""
+        lower, upper = self.bounds
+        obstacle = self._find_obstacle(spacing)
+        if obstacle is not None:
             size = " × ".join(f"{float(side) / spacing + 1:,.0f}" for side in upper - lower)
-            sharing = (
-                ', or fft="distributed"' if cells.comm.size > 1 and not self.distributed else ""
-            )
-            fitting = _first_fitting(spacing, (upper - lower).max(), self._obstacle)
+            could_share = self.cells.comm.size > 1 and not self.distributed
+            sharing = ', or fft="distributed"' if could_share else ""
             raise ValueError(
-                f"The grid is too large: spacing {spacing:.3g} gives {size} points, {reason}. "
-                f"Use spacing={fitting:.2g} or more{sharing}."
+                f"The grid is too large: spacing {spacing:.3g} gives {size} points, {obstacle}. "
+                f"Use spacing={self._coarsen_until_it_fits(spacing):.2g} or more{sharing}."
             )
-        centre = cells.in_space((lower + upper) / 2)
-        grid = covering_grid(centre, cells.axes, upper - lower, spacing)
-        points, ranks = math.prod(grid.shape), cells.comm.size
-        now, then = (grid_bytes(points, cells.dim, ranks, x) for x in (self.distributed, True))
-        if now > then and points > _LARGE:
-            log(
-                cells.comm,
-                f"Each of the {ranks} ranks transforms the whole grid of {points:,} points. "
-                f'fft="distributed" would share that work, and save {(now - then) / 1e9:.2g} GB '
-                "a rank.",
-                logging.WARNING,
-            )
+        centre = self.cells.in_space((lower + upper) / 2)
+        grid = covering_grid(centre, self.cells.axes, upper - lower, spacing)
+        self._suggest_distributing(math.prod(grid.shape))
         return grid
 
-    def _obstacle(self, spacing: float) -> str | None:
-        comm, dim, (lower, upper) = self.cells.comm, self.cells.dim, self.bounds
-        largest_index = np.iinfo(PETSc.IntType).max
+    def _find_obstacle(self, spacing: float) -> str | None:
+        """Return why the grid with a spacing does not fit, or None if it does."""
+        cells = self.cells
+        ranks = cells.comm.size
+        lower, upper = self.bounds
         points = math.prod(float(side) / spacing + 2 for side in upper - lower)
+        largest_index = np.iinfo(PETSc.IntType).max
         # The transfer has at least d + 1 entries for each point inside.
         if (
             points > largest_index
-            or (dim + 1) * self.cells.volume / spacing**dim > largest_index * comm.size
+            or (cells.dim + 1) * cells.volume / spacing**cells.dim > largest_index * ranks
         ):
             return f"more than PETSc's {np.dtype(PETSc.IntType)} indices can number"
-        needed = grid_bytes(points, dim, comm.size, self.distributed) + self.transfer_bytes(spacing)
-        if needed > _TRIFLE and needed > (memory := memory_per_rank(comm)):
-            return f"which need {needed / 1e9:.3g} GB a rank; {memory / 1e9:.3g} GB are available"
-        return None
+        needed = grid_bytes(points, cells.dim, ranks, self.distributed)
+        shortage = find_shortage(cells.comm, needed + self.transfer_bytes(spacing))
+        return None if shortage is None else f"which need {shortage}"
 
+    def _coarsen_until_it_fits(self, spacing: float) -> float:
+        """Return a spacing that fits, with room for rounding to two digits and for the solver."""
+        lower, upper = self.bounds
+        while spacing < (upper - lower).max() and not self.fits(spacing):
+            spacing *= 1.1
+        return 1.2 * spacing
 
-def grid_bytes(points: float, dim: int, ranks: int, distributed: bool) -> float:
-    """Memory a rank for the transforms (spectrum, symbol, gathered input) and grid vectors."""
-    if dim == 1:
-        return points * (80 + 40 / ranks)
-    return points * ((28 / ranks if distributed or ranks == 1 else 36) + 40 / ranks)
-
-
-def _first_fitting(spacing: float, limit: float, obstacle: Callable[[float], str | None]) -> float:
-    while spacing < limit and obstacle(spacing):
-        spacing *= 1.1
-    return 1.2 * spacing  # Leaves room for rounding to two digits, and for the solver.
+    def _suggest_distributing(self, points: int) -> None:
+        """Log what fft="distributed" would save, if several ranks each transform a large grid."""
+        comm = self.cells.comm
+        present = grid_bytes(points, self.cells.dim, comm.size, self.distributed)
+        saving = present - grid_bytes(points, self.cells.dim, comm.size, True)
+        if saving > 0 and points > _MANY_POINTS:
+            log(
+                comm,
+                f"Each of the {comm.size} ranks transforms the whole grid of {points:,} points. "
+                f'fft="distributed" would share that work, and save {saving / 1e9:.2g} GB a rank.',
+                logging.WARNING,
+            )

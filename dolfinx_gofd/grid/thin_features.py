@@ -31,7 +31,7 @@ def measure_widths(cells: Cells, boundary: Boundary, spacing: float) -> np.ndarr
     cracked = covered & (gaps < slack) & (gaps > -np.minimum(slack, least / 2))
     if area := comm.allreduce(boundary.areas[facets[cracked]].sum()):
         share = area / comm.allreduce(boundary.areas.sum())
-        _, place = find_least(cells, middles[facets[cracked], -1], middles[facets[cracked]])
+        _, place, _ = find_least(cells, middles[facets[cracked], -1], middles[facets[cracked]])
         warn(
             f"The mesh has a crack near {format_point(place)}, "
             "where cells touch without sharing their nodes, or at hanging nodes. Such cracks are "
@@ -46,11 +46,25 @@ def measure_widths(cells: Cells, boundary: Boundary, spacing: float) -> np.ndarr
     return widths
 
 
-def find_least(cells: Cells, values: np.ndarray, points: np.ndarray) -> tuple[float, np.ndarray]:
-    """The least of all ranks' values, and its point in space. Collective."""
-    first = np.lexsort([*points.T[::-1], values])[:1]
-    value, *point = min(cells.comm.allreduce([(values[i], *points[i]) for i in first]))
-    return value, cells.in_space(np.array(point))
+def find_least(
+    cells: Cells, values: np.ndarray, points: np.ndarray, labels: np.ndarray | None = None
+) -> tuple[float, np.ndarray, float]:
+    """Return the least of all ranks' values, with its point in space and its label. Collective.
+
+    Args:
+        cells: The mesh.
+        values: This rank's values. Of equal ones, that with the least coordinates is taken.
+        points: The place of each value, within the plane of the mesh.
+        labels: A number that goes with each value; by default the value itself.
+    """
+    labels = values if labels is None else labels
+    candidates = []
+    if len(values):
+        ties = np.flatnonzero(values == values.min())
+        first = ties[np.lexsort(points[ties].T[::-1])[0]]
+        candidates.append((values[first], *points[first], labels[first]))
+    value, *point, label = min(cells.comm.allreduce(candidates))
+    return value, cells.in_space(np.array(point)), label
 
 
 def warn_unresolved(kind: str, size: float, place: np.ndarray, spacing: float, remedy: str) -> None:

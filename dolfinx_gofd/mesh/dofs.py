@@ -55,6 +55,13 @@ class Dofs(Layout):
         return np.einsum("adn,dn->da", self.cells.nodes[:, cells], table[places], order="C")
 
     @cached_property
+    def cell_sizes(self) -> np.ndarray:
+        """The mean diameter of the cells around each owned dof. Collective."""
+        sums = self.sum_at(self.of_cells, self.cells.diameters[:, None])
+        counts = self.sum_at(self.of_cells, 1.0)
+        return (sums / counts)[: self.owned]
+
+    @cached_property
     def contacts(self) -> np.ndarray:
         """For each cell, a bit for each vertex, edge and face with only boundary dofs."""
         outer, contacts = self.on_boundary[self.of_cells], np.zeros(len(self.of_cells), np.int64)

@@ -31,8 +31,7 @@ class BoundaryExtrapolation:
         dim, degree, total = dofs.cells.dim, min(dofs.degree, 3), dofs.comm.allreduce(len(own))
         powers = np.array([p for p in np.ndindex((degree + 1,) * dim) if sum(p) <= degree])
         count = min(_DONORS_PER_TERM * len(powers) + dim - 2, total)
-        sums, counts = (dofs.sum_at(dofs.of_cells, x) for x in (dofs.cells.diameters[:, None], 1.0))
-        reach = 4 * (sums / counts)[: dofs.owned][outer]
+        reach = 4 * dofs.cell_sizes[outer]
         while True:
             self._nearby = NeighbourExchange(dofs.comm, own[:, None], targets, reach[:, None])
             donors = self._nearby.fetch(own)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import override
 
 from petsc4py import PETSc
@@ -20,7 +20,7 @@ from dolfinx_gofd._util.reporting import log, timer, warn
 from dolfinx_gofd._util.values import is_callback, require_same
 from dolfinx_gofd.grid.fft import Toeplitz
 from dolfinx_gofd.grid.grid import Grid
-from dolfinx_gofd.grid.resolution import choose_spacing, create_budget, follow_cells
+from dolfinx_gofd.grid.resolution import choose_spacing, convolution_spacing, create_budget
 from dolfinx_gofd.grid.spreading import GridSpreading, spline_order
 from dolfinx_gofd.kernels.radial import RadialKernel
 from dolfinx_gofd.kernels.radial_stencil import RadialToeplitz
@@ -33,11 +33,6 @@ from dolfinx_gofd.mesh.overlap import require_unfolded
 from dolfinx_gofd.mesh.parts import find_parts
 from dolfinx_gofd.mesh.projection import L2Projection
 from dolfinx_gofd.schemes.base import Scheme
-
-# By dimension, the grid spacings in the kernel's length.
-_PER_LENGTH = {1: 16, 2: 4, 3: 2.5}
-# And the least points in the bounding box, for singular kernels and for data that jump.
-_CHEAP_POINTS = {1: 400, 2: 10_000, 3: 25_000}
 
 
 class GridProduct:
@@ -99,9 +94,7 @@ class ConvolutionScheme(Scheme):
             )
         require_same(self.comm, kernel=kernel.size)
 
-        resolved = self.comm.bcast(kernel.length) / _PER_LENGTH[cells.dim]
-        cheap = float(np.prod(upper - lower) / _CHEAP_POINTS[cells.dim]) ** (1 / cells.dim)
-        length = choose_spacing(cells, spacing, lambda: min(follow_cells(dofs), resolved, cheap))
+        length = choose_spacing(cells, spacing, partial(convolution_spacing, dofs, kernel.length))
         if length > kernel.length:
             warn(
                 f"The spacing {length:.3g} exceeds the kernel's length {kernel.length:.3g}, so the "

@@ -246,7 +246,7 @@ class GalerkinScheme(OverlayScheme):
             lambda x: self._local_grids.gather(x, False, np.zeros(size)), on_runs
         )
         # Each level has the share that it has in its seam.
-        shares = -np.diff([np.ones(size), *(x.trusted for x in self.levels)], axis=0, append=0)
+        shares = -np.diff([np.ones(size), *(x.blending for x in self.levels)], axis=0, append=0)
         diffusivities = [split.diffusivity for split in splits] @ shares[:, : dofs.owned]
         near = diffusivities * linalg.multiply(self._fluxes, values)
         return far + dofs.accumulate(bands)[: dofs.owned] + near
@@ -261,7 +261,7 @@ class GalerkinScheme(OverlayScheme):
     @cached_property
     def cell_levels(self) -> np.ndarray:
         """The number of levels that hold each owned cell wholly."""
-        wholes = ((level.trusted[self.dofs.of_cells] == 1).all(axis=1) for level in self.levels)
+        wholes = ((level.blending[self.dofs.of_cells] == 1).all(axis=1) for level in self.levels)
         return sum(wholes, np.zeros(self.cells.count, int))
 
     @property

@@ -4,8 +4,8 @@ With the cut-off X of a level, and the difference D between its scheme and the n
 
     A = A₀ + Σ (X D X + diag(c)),    c = (τ D z - χ D (χ z)) / z.
 
-The diagonal c makes each seam exact for the unknowns z of the boundary's profile. τ is the share of
-D z that is trusted.
+The diagonal c makes each seam exact for the unknowns z of the boundary's profile. The blending
+function τ is the share of D z that is used.
 """
 
 import itertools
@@ -38,14 +38,14 @@ class InterfaceCorrection:
     def __call__(self, members: np.ndarray, matrices: np.ndarray) -> np.ndarray:
         """The new matrices of some cells."""
         cells, entries = self.dofs.cells, self.dofs.of_cells[members]
-        chi, trusted, z = (x[entries] for x in (self.level.cutoff, self.level.trusted, self.z))
+        chi, blending, z = (x[entries] for x in (self.level.cutoff, self.level.blending, self.z))
         # Across a cell that is thinner than the grid, no band makes up for the near parts. A
         # cut-off that falls along it would leave them indefinite, so it gives way to its mean.
         longest = np.minimum(cells.diameters[members] / _STRETCHED, RATIO**2 * self.level.spacing)
         blend = ((cells.heights[members] < longest) * np.ptp(chi, axis=1) ** 2)[:, None, None]
         factors = chi[:, :, None] * chi[:, None]
         result = (factors + blend * ((chi**2).mean(axis=1)[:, None, None] - factors)) * matrices
-        sums = ((trusted[:, :, None] * matrices - result) * z[:, None]).sum(axis=2)
+        sums = ((blending[:, :, None] * matrices - result) * z[:, None]).sum(axis=2)
         np.einsum("cii->ci", result)[:] += divide_by_profile(sums, z)
         return result
 

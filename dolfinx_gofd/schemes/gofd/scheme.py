@@ -17,7 +17,7 @@ from dolfinx_gofd._util.reporting import log, timer
 from dolfinx_gofd.grid.energies import patch_energies
 from dolfinx_gofd.grid.grid import slab_points
 from dolfinx_gofd.grid.memory import MemoryBudget
-from dolfinx_gofd.grid.resolution import automatic_spacing, choose_spacing
+from dolfinx_gofd.grid.resolution import choose_spacing, gofd_spacing
 from dolfinx_gofd.grid.thin_features import (
     advise_spacing,
     find_least,
@@ -74,12 +74,12 @@ class GoFDScheme(OverlayScheme):
         if self.comm.allreduce(self.fixed.all(), MPI.LAND):
             raise ValueError("The mesh has no interior vertex, so no unknowns. Refine it.")
 
-        length = choose_spacing(cells, spacing, partial(automatic_spacing, cells, kernel.s))
+        length = choose_spacing(cells, spacing, partial(gofd_spacing, cells, kernel.s))
         bounds = cells.bounds(cells.in_plane(cells.x))
         budget = MemoryBudget(cells, bounds, distributed, partial(transfer_bytes, cells))
         self.grid = budget.create_grid(length)
         widths = measure_widths(cells, boundary, length)
-        width, place = find_least(cells, widths, boundary.corners.mean(axis=1))
+        width, place, _ = find_least(cells, widths, boundary.corners.mean(axis=1))
         # This scheme gains nothing from a grid that is finer than every cell.
         if np.isfinite(width) and length > cells.least_height:
             remedy = advise_spacing(max(width / 3, cells.least_height), budget.fits)

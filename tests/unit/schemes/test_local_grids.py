@@ -85,7 +85,7 @@ KERNELS = {
 @pytest.mark.parametrize("dim", [pytest.param(2, marks=SLOW), 1])
 def test_the_levels_match_one_fine_grid(dim, name, monkeypatch):
     """The mesh is refined towards a corner, so its seams cross the boundary."""
-    monkeypatch.setattr("dolfinx_gofd.grid.resolution._CHEAP_POINTS", 1000)
+    monkeypatch.setattr("dolfinx_gofd.grid.tuning.CHEAP_POINTS", 1000)
     width, settings = [2e-3, 0.02][dim - 1], {"scheme": "corrected", "s": 0.4} | KERNELS[name]
     x = np.append(0, np.geomspace(width / 4, 0.5, [40, 14][dim - 1]))
     V = lagrange(meshes.segments(x) if dim == 1 else meshes.tensor(x, x), 2)
@@ -245,7 +245,7 @@ def test_cells_below_a_given_spacing_are_named():
 
 
 def test_a_budget_that_binds_spares_the_small_cells(monkeypatch):
-    monkeypatch.setattr("dolfinx_gofd.grid.resolution._FOR_LEVELS", 0.1)
+    monkeypatch.setattr("dolfinx_gofd.grid.tuning.LOCAL_BUDGET_FACTOR", 0.1)
     x, width = np.linspace(0, 1, 21) + 1e-7, 1e-6
     peak = 0.52 + meshes.mirrored(np.geomspace(width / 20, 0.015, 90), [0])
     V = lagrange(meshes.segments(-x[::-1], np.sort(np.append(x, peak))), 2)
