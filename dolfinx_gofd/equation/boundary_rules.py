@@ -73,7 +73,7 @@ class BoundaryRule:
 
     def notice_new_data(self) -> None:
         """Say, once, that a mean is the wrong place for data that change."""
-        last, self._last_data = self._last_data, self.term.lift.values[self.scheme.boundary]
+        last, self._last_data = self._last_data, self.term.extension.values[self.scheme.boundary]
         if (
             self._notice_is_due
             and last is not None
@@ -88,7 +88,7 @@ class BoundaryRule:
 
     def misfit(self) -> np.ndarray:
         """The operand less its data, at the values that the unknown now has."""
-        return self.operand.values() - self.term.lift.values
+        return self.operand.values() - self.term.extension.values
 
     def step(self) -> np.ndarray:
         """A step of Newton's method at each dof, which is not finite where that fails."""

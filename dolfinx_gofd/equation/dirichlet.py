@@ -66,10 +66,10 @@ class Conditions:
             rule.compile(coefficients, compiler)
 
     def exterior(self) -> np.ndarray:
-        """The nodal values of the lift of each component's exterior data."""
+        """The nodal values of the extension of each component's exterior data."""
         values = np.zeros(self._space.owned, PETSc.ScalarType)
         for rule in self._leading:
-            values[rule.rows] = rule.term.lift.values
+            values[rule.rows] = rule.term.extension.values
         return values
 
     def compute(self) -> tuple[np.ndarray, np.ndarray]:
@@ -129,7 +129,7 @@ class Conditions:
         """
         unknown, is_bc = self._unknown, self.held & ~self.governed
         result, by_values = np.zeros(variable.size), by_held * self.governed
-        lifted = [rule for rule in self._leading if rule.term.lift_may_hold(variable)]
+        lifted = [rule for rule in self._leading if rule.term.extension_may_depend_on(variable)]
         inverted = [rule for rule in self._leading if not rule.is_direct]
         if not unknown.is_nodal and (lifted or inverted or self._space.anywhere(self._open)):
             # Where bcs or bounds hold a weighted dof, the factor makes up for the rest.
@@ -142,8 +142,10 @@ class Conditions:
             result -= rule.operand.pull_back(by_data[rule], variable)
         is_wanted = (is_bc & ~unknown.is_weighted) | (self._open & self.held)
         for rule in lifted:
-            by_lift = by_data.get(rule, 0) + (~is_wanted * by_values)[rule.rows]
-            result += rule.term.pull_back_lift(Extension(by_lift, 0 * by_lift), variable)
+            by_extension = by_data.get(rule, 0) + (~is_wanted * by_values)[rule.rows]
+            result += rule.term.pull_back_extension(
+                Extension(by_extension, 0 * by_extension), variable
+            )
         return result + self._pull_back_bcs(is_bc * by_held + is_wanted * by_values, variable)
 
     def convert_bound(
@@ -231,7 +233,7 @@ class Conditions:
         space = self._space
         self._unknown.set_rest(values)
         for rule in self._rules:
-            data, boundary = rule.term.lift.values, rule.scheme.boundary
+            data, boundary = rule.term.extension.values, rule.scheme.boundary
             if not rule.is_explicit:
                 misfit = values[rule.rows] - data if rule.is_direct else rule.misfit()
                 if self._differ(misfit, [data, data + misfit, values[rule.rows]], boundary):

@@ -74,9 +74,9 @@ class Functional:
         ):
             result += variable.pull_back(term.term.scale, tested @ action)
             result += v.pull_back(term.scale * action, variable) + term.w.pull_back(by_w, variable)
-            if term.lift_may_hold(variable):
-                by_lift = Extension(term.w.pull_back_lift(by_w), term.scale * tested)
-                result += term.pull_back_lift(by_lift, variable)
+            if term.extension_may_depend_on(variable):
+                by_extension = Extension(term.w.pull_back_extension(by_w), term.scale * tested)
+                result += term.pull_back_extension(by_extension, variable)
         if self._local is not None and depends_on(self._local, [variable.terminal]):
             slope = differentiate(self._local, [variable.terminal], variable.space.tests)
             if not is_empty(slope):

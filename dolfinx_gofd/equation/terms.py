@@ -32,9 +32,9 @@ def to_unknowns(scheme: Scheme) -> np.ndarray:
 class Operand:
     """An expression without arguments, as the unknowns of a scheme. Collective throughout.
 
-    Under a weight the unknowns are (w - lift) / ω. On the boundary that is a limit. The part that
-    the Functions' layers give is a difference between w at their probes and w at their rests. The
-    part that the rests give is extrapolated, if ``extrapolates`` says so.
+    Under a weight the unknowns are (w - extension) / ω. On the boundary that is a limit. The part
+    that the Functions' factors give is a difference between w with ω regularised and w with ω = 0.
+    The part that their liftings give is extrapolated, if ``extrapolates`` says so.
     """
 
     def __init__(
@@ -51,15 +51,15 @@ class Operand:
             parts = [coefficients.at_nodes(expression, probe) for probe in (True, False)]
         self._parts = [Interpolant(part, scheme.dofs, compiler) for part in parts]
 
-    def unknowns(self, lift: np.ndarray | float = 0.0) -> np.ndarray:
-        """The unknowns, given the nodal values of the exterior data's lift."""
+    def unknowns(self, extension: np.ndarray | float = 0.0) -> np.ndarray:
+        """The unknowns, given the nodal values of the exterior data's extension."""
         scheme, values = self._scheme, self._parts[0].values()
         if not scheme.weight:
-            return np.where(scheme.fixed, 0, values - lift)
+            return np.where(scheme.fixed, 0, values - extension)
         rest = self._parts[1].values()
-        result = (values - np.where(scheme.boundary, rest, lift)) * to_unknowns(scheme)
+        result = (values - np.where(scheme.boundary, rest, extension)) * to_unknowns(scheme)
         if self._extrapolates:
-            result += scheme.boundary * scheme.weight.divide(~scheme.boundary * (rest - lift))
+            result += scheme.boundary * scheme.weight.divide(~scheme.boundary * (rest - extension))
         return np.where(scheme.fixed, 0, result)
 
     def pull_back(self, by_unknowns: np.ndarray, variable: Variable) -> np.ndarray | float:
@@ -67,8 +67,8 @@ class Operand:
         pairs = zip(self._parts, self._by_parts(by_unknowns), strict=True)
         return sum(part.pull_back(by_part, variable) for part, by_part in pairs)
 
-    def pull_back_lift(self, by_unknowns: np.ndarray) -> np.ndarray:
-        """The derivatives by the nodal values of the lift."""
+    def pull_back_extension(self, by_unknowns: np.ndarray) -> np.ndarray:
+        """The derivatives by the nodal values of the extension."""
         return ~self._scheme.boundary * -sum(self._by_parts(by_unknowns))
 
     def _by_parts(self, by_unknowns: np.ndarray) -> list[np.ndarray]:
@@ -86,11 +86,11 @@ class CompiledTerm:
     """The side of a term on which the operator acts. Every method is collective.
 
     Attributes:
-        lift: The exterior data's lift, as of the last ``update``.
+        extension: The exterior data's extension, as of the last ``update``.
         scale: The term's scale at that time.
     """
 
-    lift: Extension
+    extension: Extension
     scale: complex
 
     def __init__(self, term: Term, exterior: Exterior, extrapolates: bool) -> None:
@@ -104,31 +104,35 @@ class CompiledTerm:
         """Make the operand, for what its Functions now stand for."""
         self.w = Operand(self.term.w, self.scheme, coefficients, compiler, self.extrapolates)
 
-    def update(self, lifts: dict[Exterior, Extension]) -> None:
-        """Read the scalars, and the exterior data unless they are among the ``lifts``."""
+    def update(self, extensions: dict[Exterior, Extension]) -> None:
+        """Read the scalars, and the exterior data unless they are among the ``extensions``."""
         self._read_scalars()
-        self.lift = Extension(*np.zeros((2, self.scheme.dofs.owned)))
+        self.extension = Extension(*np.zeros((2, self.scheme.dofs.owned)))
         if self._amount:
-            if self._exterior not in lifts:
-                lifts[self._exterior] = self._exterior.lift()
-            self.lift = Extension._make(self._amount * part for part in lifts[self._exterior])
+            if self._exterior not in extensions:
+                extensions[self._exterior] = self._exterior.extend()
+            self.extension = Extension._make(
+                self._amount * part for part in extensions[self._exterior]
+            )
 
     def action(self) -> np.ndarray:
         """The term for each of the scheme's test functions, without its scale."""
-        unknowns = self.w.unknowns(self.lift.values)
+        unknowns = self.w.unknowns(self.extension.values)
         inner = self.product(unknowns) if self.scheme.dofs.anywhere(unknowns) else 0
-        return np.where(self.scheme.fixed, 0, inner + self.lift.action)
+        return np.where(self.scheme.fixed, 0, inner + self.extension.action)
 
-    def lift_may_hold(self, variable: Variable) -> bool:
-        """Whether the lift may depend on a variable. Not collective."""
+    def extension_may_depend_on(self, variable: Variable) -> bool:
+        """Whether the extension may depend on a variable. Not collective."""
         is_hidden = variable.is_constant and self._exterior.is_opaque
         return is_hidden or depends_on(self.term.amount, [variable.terminal])
 
-    def pull_back_lift(self, by_lift: Extension, variable: Variable) -> np.ndarray | float:
-        """The derivatives by a Constant, given those by the lift."""
-        result = variable.pull_back(self.term.amount, self._exterior.pair(by_lift))
+    def pull_back_extension(
+        self, by_extension: Extension, variable: Variable
+    ) -> np.ndarray | float:
+        """The derivatives by a Constant, given those by the extension."""
+        result = variable.pull_back(self.term.amount, self._exterior.pair(by_extension))
         if self._exterior.is_opaque and self._amount:
-            shares = self._exterior.difference(by_lift, variable.array)
+            shares = self._exterior.difference(by_extension, variable.array)
             result = result + self._amount * variable.add_up(shares)
         return result
 
@@ -139,7 +143,7 @@ class CompiledTerm:
 
 
 def compile_terms(terms: Sequence[Term], extrapolates: Sequence[bool]) -> list[CompiledTerm]:
-    """Terms with the same operator and exterior data share their lift. Collective."""
+    """Terms with the same operator and exterior data share their extension. Collective."""
     keys = [(term.op, *map(id, term.call.data)) for term in terms]
     unique = dict(zip(keys, terms, strict=True))
     exteriors = {key: create_exterior(term.op, term.call.data) for key, term in unique.items()}
@@ -148,9 +152,9 @@ def compile_terms(terms: Sequence[Term], extrapolates: Sequence[bool]) -> list[C
 
 def update_terms(terms: Iterable[CompiledTerm]) -> None:
     """Read the present scalars and exterior data. Collective."""
-    lifts: dict[Exterior, Extension] = {}
+    extensions: dict[Exterior, Extension] = {}
     for term in terms:
-        term.update(lifts)
+        term.update(extensions)
 
 
 def integration_mesh(terms: Iterable[Term], own: mesh.Mesh) -> mesh.Mesh:

@@ -5,21 +5,18 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import override
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.values import evaluate
 from dolfinx_gofd.exterior.data import Exterior, ExteriorData
-from dolfinx_gofd.exterior.far_field import sampling
 from dolfinx_gofd.exterior.spline_means import (
     Box,
     OuterMeans,
-    find_jump,
-    middle,
+    integrate_outside,
     own_slab,
     surround,
+    without_halo,
 )
 from dolfinx_gofd.grid.grid import padded_grid
 from dolfinx_gofd.grid.memory import find_shortage, grid_bytes
@@ -47,27 +44,23 @@ class ConvolutionExterior(Exterior):
                 "exterior_reach and exterior_far_value, and give the kernel a radius."
             )
         super().__init__(scheme, data)
-        self._last: tuple[np.ndarray, Extension] | None = None
 
     @override
-    def _lift_one(self) -> Extension:
+    def _extend_one(self) -> Extension:
         scheme, ones = self._scheme, np.ones(self._scheme.dofs.owned)
         whole = scheme.kernel.mass * integrate_basis(scheme.dofs)
         return Extension(0 * ones, whole - scheme.product(ones))
 
     @override
-    def _lift(self, g: Callable) -> Extension:
-        """A callable is sampled every time, but convolved only if its values have changed."""
-        (on_grid, outer), comm = self._surroundings, self._scheme.comm
-        with sampling(comm):
-            values = outer.read(g)
-        jump = find_jump(comm, middle(values)[outer.free])
-        with sampling(comm):
-            means = outer.integrate(g, values, jump)
-        if not self._last or comm.allreduce(not np.array_equal(means, self._last[0]), MPI.LOR):
+    def _extend_callable(self, g: Callable) -> Extension:
+        on_grid, outer_means = self._surroundings
+        means = integrate_outside(self._scheme.comm, g, [outer_means])
+        extension = self._recall([means])
+        if extension is None:
             action = apply_to_complex(on_grid.act, means.copy())
-            self._last = means, Extension(0 * action, action)
-        return self._last[1]
+            extension = Extension(0 * action, action)
+            self._last = [means], extension
+        return extension
 
     @cached_property
     def _surroundings(self) -> tuple[GridProduct, OuterMeans]:
@@ -97,7 +90,7 @@ class _CurvedMeans(OuterMeans):
     def __init__(self, cells: Cells, tree: BoundaryTree, box: Box, moments: list) -> None:
         super().__init__(cells, tree, box, moments)
         # Wherever a grid cell lies outside, its mean may stand in for a jump.
-        self.free = middle(
+        self.free = without_halo(
             self._outside & (self._distances > box.grid.spacing * cells.dim**0.5 / 2)
         )
         self._step = box.grid.spacing / 4

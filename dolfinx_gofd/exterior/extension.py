@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.values import evaluate
-from dolfinx_gofd.exterior.far_field import sampling
+from dolfinx_gofd.exterior.data import sampling
 from dolfinx_gofd.laplacian.poisson import Poisson
 from dolfinx_gofd.mesh.batches import Batch, Points
 from dolfinx_gofd.mesh.boundary import sum_normals

@@ -1,6 +1,12 @@
-"""Exterior data on the operator's own grids."""
+"""Exterior data on the integral operator's own grids, which each scheme takes in its own way.
+
+A sampler works in two steps, so that data whose samples have not changed need no convolution.
+``sample`` returns the data in the padding, for the two rules of the far field, on the boundary,
+and wherever else the scheme needs them. ``extend`` turns that list into an ``Extension``.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -8,16 +14,18 @@ import numpy as np
 
 from dolfinx_gofd._util.linalg import apply_to_complex
 from dolfinx_gofd._util.values import evaluate, sample
+from dolfinx_gofd.exterior.data import sampling
 from dolfinx_gofd.exterior.extension import SmoothExtension
-from dolfinx_gofd.exterior.far_field import PaddedSampler, sampling
+from dolfinx_gofd.exterior.far_field import Surroundings
 from dolfinx_gofd.exterior.spline_means import (
     Box,
     Coarsening,
     OuterMeans,
     find_jump,
-    middle,
+    integrate_outside,
     own_slab,
     surround,
+    without_halo,
 )
 from dolfinx_gofd.grid.grid import Grid, from_indices, slab_points
 from dolfinx_gofd.grid.spreading import spline_order
@@ -28,104 +36,153 @@ from dolfinx_gofd.schemes.gofd.scheme import GoFDScheme
 from dolfinx_gofd.schemes.overlay import Extension, OverlayScheme
 
 
-class GoFDSampler(PaddedSampler):
-    """The zones of the sampled scheme."""
+class GoFDSampler:
+    """Samples exterior data at the grid's points, as scheme="linear" samples the solution.
+
+    Every method is collective. The padding is ``margin`` points wide.
+    """
 
     def __init__(self, scheme: GoFDScheme, margin: int) -> None:
-        inside = scheme.transfer.to_grid(np.ones(scheme.dofs.owned)).real >= 0.5
-        super().__init__(scheme, margin, inside)
+        self.margin = margin
         self._scheme = scheme
+        dofs = scheme.dofs
+        cells = scheme.cells
+        self._inside = scheme.transfer.to_grid(np.ones(dofs.owned)).real >= 0.5
+        self._surroundings = Surroundings(scheme, margin, self._inside)
+
         # Just outside the boundary, data that jump there, like a hole's indicator, are defined.
-        dofs, cells = scheme.dofs, scheme.cells
         lower, upper = cells.bounds(cells.x)
         step = max(1e-9, 16 * cells.rounding) * np.abs([lower, upper]).max()
         step = min(step, 1e-5 * (upper - lower).max())
-        self._rim = (dofs.x[: dofs.owned][scheme.fixed] + step * sum_normals(dofs) @ cells.axes).T
+        vertices = dofs.x[: dofs.owned][scheme.fixed]
+        self._beside_vertices = (vertices + step * sum_normals(dofs) @ cells.axes).T
 
-    def _sample_near(self, g: Callable) -> list[np.ndarray]:
-        outside = slab_points(self._inner.shape, self._comm).start + np.flatnonzero(~self._inside)
-        name = "exterior"
-        with sampling(self._comm):
-            return [evaluate(name, g, self._rim), sample(name, g, self._inner.coordinates, outside)]
+    def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
+        """Return the values of the data ``g`` that ``extend`` needs, given their far value."""
+        surroundings = self._surroundings
+        with sampling(self._scheme.comm):
+            on_boundary = evaluate("exterior", g, self._beside_vertices)
+            outside = self._sample_slab(g, self._scheme.grid, ~self._inside)
+            padding = self._sample_slab(g, surroundings.padded_grid, surroundings.is_padding)
+        return [padding, *surroundings.sample_far_field(g, far), on_boundary, outside]
 
-    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Extension:
+    def extend(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
+        """Return the extension, and the relative error that its far field may cause."""
         scheme = self._scheme
-        values, on_grid = np.zeros(scheme.dofs.owned, distant.dtype), np.zeros_like(distant)
-        values[scheme.fixed], on_grid[~self._inside] = near[0], near[1] - base
-        return scheme.lift(values, base, on_grid, distant)
+        padding, far, check, on_boundary, outside = samples
+        distant = self._surroundings.compute_effect(padding, far, check, on_boundary)
+        values = np.zeros(scheme.dofs.owned, distant.on_grid.dtype)
+        values[scheme.fixed] = on_boundary
+        on_grid = np.zeros_like(distant.on_grid)
+        on_grid[~self._inside] = outside - distant.offset
+        return scheme.extend(values, distant.offset, on_grid, distant.on_grid), distant.error
+
+    def _sample_slab(self, g: Callable, grid: Grid, chosen: np.ndarray) -> np.ndarray:
+        """Return the data at the points in a mask over this rank's slab. Not collective."""
+        first = slab_points(grid.shape, self._scheme.comm).start
+        return sample("exterior", g, grid.coordinates, first + np.flatnonzero(chosen))
 
 
-class GalerkinSampler(PaddedSampler):
-    """The zones of the split scheme."""
+class GalerkinSampler:
+    """Takes the means of exterior data under the splines of the base grid and the local grids.
+
+    Every method is collective. The padding is ``margin`` points wide.
+    """
 
     def __init__(self, scheme: GalerkinScheme, margin: int) -> None:
-        self._scheme, grid, dofs = scheme, scheme.grid, scheme.dofs
-        self._extension = SmoothExtension(dofs, scheme.laplacian.poisson, scheme.spacings)
-        self._spreading, self._local = scheme.plain_spreadings
-        offsets = (dofs.points - scheme.cells.in_plane(grid.origin)).T
-        monomials = [np.ones(len(dofs.numbers)), *offsets]
+        self.margin = margin
+        self._scheme = scheme
+        dofs = scheme.dofs
+        cells = scheme.cells
+        grid = scheme.grid
+        self._order = spline_order(dofs.degree)
+        self._smooth_extension = SmoothExtension(dofs, scheme.laplacian.poisson, scheme.spacings)
+        self._spreading, self._local_spreading = scheme.plain_spreadings
+
+        # The spread of 1 and of each coordinate tell what the mesh covers of each spline.
+        coordinates = (dofs.points - cells.in_plane(grid.origin)).T
+        monomials = [np.ones(len(dofs.numbers)), *coordinates]
         moments = [self._spreading.to_grid(x[: dofs.owned]) for x in monomials]
-        super().__init__(scheme, margin, moments[0] > 0.5)
+        self._surroundings = Surroundings(scheme, margin, moments[0] > 0.5)
 
         bands = scheme.hierarchy.bands
-        self._tiles = tiles = self._local.create_tiles(bands, whole_halos=True)
+        self._tiles = tiles = self._local_spreading.create_tiles(bands, whole_halos=True)
         self._spectra = tiles.transform([band.spectrum for band in bands])
-        boxes = [slab := own_slab(grid, self._comm, spline_order(dofs.degree))]
+        slab = own_slab(grid, scheme.comm, self._order)
+        tile_boxes = []
         for tile in tiles.own:
-            own = Grid(grid.origin, grid.axes, scheme.levels[tile.grid].spacing, tile.shape)
-            boxes.append(Box(own, tile.source[0, -len(tile.shape) :], tile.shape, slab.order))
+            local_grid = Grid(grid.origin, grid.axes, scheme.levels[tile.grid].spacing, tile.shape)
+            first = tile.source[0, -len(tile.shape) :]
+            tile_boxes.append(Box(local_grid, first, tile.shape, self._order))
+
         reach = bands[0].reach if bands else 0
-        tree = surround(scheme.cells, boxes, self._extension.facet_spacings, reach)
-        self._means = [OuterMeans(scheme.cells, tree, slab, moments)]
-        collected = [tiles.split(tiles.collect(self._local.spread(x))) for x in monomials]
-        for box, *moments in zip(boxes[1:], *collected, strict=True):
-            self._means.append(OuterMeans(scheme.cells, tree, box, moments, reach))
+        tree = surround(cells, [slab, *tile_boxes], self._smooth_extension.facet_spacings, reach)
+        self._outer_means = [OuterMeans(cells, tree, slab, moments)]
+        on_tiles = [tiles.split(self._spread_to_tiles(x)) for x in monomials]
+        for box, *tile_moments in zip(tile_boxes, *on_tiles, strict=True):
+            self._outer_means.append(OuterMeans(cells, tree, box, tile_moments, reach))
         depths = [0, *(tile.grid + 1 for tile in tiles.own)]
-        self._coarsening = Coarsening(self._comm, self._means, depths)
+        self._coarsening = Coarsening(scheme.comm, self._outer_means, depths)
 
-    def _sample_near(self, g: Callable) -> list[np.ndarray]:
-        with sampling(self._comm):
-            values = [means.read(g) for means in self._means]
-        pairs = list(zip(self._means, values, strict=True))
-        jump = find_jump(self._comm, np.concatenate([middle(x)[means.free] for means, x in pairs]))
-        with sampling(self._comm):
-            outer = np.concatenate([means.integrate(g, x, jump) for means, x in pairs])
-        return [*self._extension.sample(g), outer]
+    def sample(self, g: Callable, far: complex | None) -> list[np.ndarray]:
+        """Return the values of the data ``g`` that ``extend`` needs, given their far value."""
+        outer = integrate_outside(self._scheme.comm, g, self._outer_means)
+        on_boundary, slopes = self._smooth_extension.sample(g)
+        padding = self._sample_padding(g)
+        return [padding, *self._surroundings.sample_far_field(g, far), on_boundary, slopes, outer]
 
-    def _sample_ring(self, g: Callable) -> np.ndarray:
-        slab = own_slab(self._grid, self._comm, spline_order(self._scheme.dofs.degree))
-        shape, first = tuple(n + 2 for n in slab.shape), slab.first - 1
-        wanted, values = np.ones(shape, bool), np.zeros(shape, PETSc.ScalarType)
-        # The rim of the operator's own grid lies outside the domain.
-        hole = np.maximum(
-            [self.margin + 1 - first, self.margin + np.array(self._inner.shape) - 1 - first], 0
-        )
-        wanted[tuple(map(slice, *hole))] = False
+    def extend(self, samples: list[np.ndarray]) -> tuple[Extension, float]:
+        """Return the extension, and the relative error that its far field may cause."""
+        scheme = self._scheme
+        padding, far, check, on_boundary, slopes, outer = samples
+        distant = self._surroundings.compute_effect(padding, far, check, on_boundary)
+        inner = self._smooth_extension.extend(on_boundary - distant.offset, slopes)
+
+        # The means on this rank's slab, followed by those on each of its tiles.
+        ghosted = scheme.dofs.with_ghosts(inner)
+        inner_on_slab = apply_to_complex(self._spreading.to_slab, ghosted)
+        inner_on_tiles = apply_to_complex(self._spread_to_tiles, ghosted)
+        shares = [box.shares for box in self._outer_means]
+        means = outer - distant.offset * np.concatenate(shares)
+        means = means + np.concatenate([inner_on_slab, inner_on_tiles])
+        self._coarsening.apply(np.split(means, np.cumsum([len(x) for x in shares])))
+
+        on_slab, on_tiles = np.split(means, [len(inner_on_slab)])
+        on_slab = scheme.convolve(on_slab) + distant.on_grid
+        on_runs = apply_to_complex(partial(self._tiles.convolve, spectra=self._spectra), on_tiles)
+        action = scheme.act_on_smooth(inner, on_slab, on_runs)
+        return scheme.extend(inner + distant.offset, action), distant.error
+
+    def _spread_to_tiles(self, values: np.ndarray) -> np.ndarray:
+        """Return the means on this rank's tiles of a function with real, ghosted values."""
+        return self._tiles.collect(self._local_spreading.spread(values))
+
+    def _sample_padding(self, g: Callable) -> np.ndarray:
+        """Return the data's means under the splines of this rank's points of the padding."""
+        comm = self._scheme.comm
+        grid = self._surroundings.padded_grid
+        is_padding = self._surroundings.is_padding
+        slab = own_slab(grid, comm, self._order)
+
+        # The means need a halo of one point. Within the operator's own grid, that lies on its
+        # outermost points, which are outside the domain.
+        shape = tuple(n + 2 for n in slab.shape)
+        first = slab.first - 1
+        hole_start = np.maximum(self.margin + 1 - first, 0)
+        hole_end = np.maximum(self.margin + np.array(self._scheme.grid.shape) - 1 - first, 0)
+        is_needed = np.ones(shape, bool)
+        is_needed[tuple(map(slice, hole_start, hole_end))] = False
 
         def coordinates(points: np.ndarray) -> np.ndarray:
             indices = np.array(np.unravel_index(points, shape)) + first[:, None]
-            return from_indices(self._grid, indices)
+            return from_indices(grid, indices)
 
-        with sampling(self._comm):
-            values[wanted] = sample("exterior", g, coordinates, np.flatnonzero(wanted))
-        jump = find_jump(self._comm, middle(values)[~self._core])
-        with sampling(self._comm):
-            return slab.average(g, values, ~self._core, jump)[~self._core]
-
-    def _act(self, near: list[np.ndarray], base: complex, distant: np.ndarray) -> Extension:
-        scheme, inner = self._scheme, self._extension.extend(near[0] - base, near[1])
-        shares = np.concatenate([means.shares for means in self._means])
-        ghosted = scheme.dofs.with_ghosts(inner)
-        inside = [
-            apply_to_complex(self._spreading.to_slab, ghosted),
-            apply_to_complex(lambda x: self._tiles.collect(self._local.spread(x)), ghosted),
-        ]
-        means = near[2] - base * shares + np.concatenate(inside)
-        self._coarsening.apply(np.split(means, np.cumsum([len(x.shares) for x in self._means])))
-        on_base, on_tiles = np.split(means, [len(distant)])
-        on_base = scheme.convolve(on_base) + distant
-        on_runs = apply_to_complex(lambda x: self._tiles.convolve(x, self._spectra), on_tiles)
-        return scheme.lift(inner + base, scheme.act_on_smooth(inner, on_base, on_runs))
+        values = np.zeros(shape, PETSc.ScalarType)
+        with sampling(comm):
+            values[is_needed] = sample("exterior", g, coordinates, np.flatnonzero(is_needed))
+        jump = find_jump(comm, without_halo(values)[is_padding])
+        with sampling(comm):
+            return slab.average(g, values, is_padding, jump)[is_padding]
 
 
 class VariableOrderSampler:

@@ -16,6 +16,7 @@ import scipy.sparse
 
 from dolfinx_gofd._util.mpi import NeighbourExchange
 from dolfinx_gofd._util.values import sample
+from dolfinx_gofd.exterior.data import sampling
 from dolfinx_gofd.exterior.extension import read_outside
 from dolfinx_gofd.grid.grid import Grid, from_indices, slab_planes
 from dolfinx_gofd.kernels.bands import RATIO
@@ -48,10 +49,10 @@ class Box(NamedTuple):
 
         The grid cells of the points in the mask ``free`` lie wholly outside the domain.
         """
-        dim, centres = values.ndim, middle(values)
+        dim, centres = values.ndim, without_halo(values)
         means, roughness = centres.copy(), np.zeros(len(centres))
         for axis in range(dim):
-            bend = middle(values, axis, 1) + middle(values, axis, -1) - 2 * centres
+            bend = without_halo(values, axis, 1) + without_halo(values, axis, -1) - 2 * centres
             means += self.order / 24 * bend
             np.maximum(roughness, abs(bend), out=roughness)
         rough, count = np.flatnonzero(free & (roughness > jump)), _SAMPLES[dim]
@@ -130,13 +131,13 @@ class OuterMeans:
 
         distances = np.where(closest.found, np.linalg.norm(closest.gaps, axis=1), np.inf)
         self._distances = distances.reshape(shape)
-        is_clear = middle(self._distances > radius * spacing)
-        self.free, matters = is_clear & middle(outside), ~is_clear | middle(outside)
+        is_clear = without_halo(self._distances > radius * spacing)
+        self.free, matters = is_clear & without_halo(outside), ~is_clear | without_halo(outside)
         self.matters, self.is_known = matters, matters | (covered > 0.99)
         self.shares = matters * (1 - covered)
         # The first moments of each spline's outer part, about its point.
         self._levers = [
-            matters * (middle(index.reshape(shape)) * covered - moment.ravel() / spacing)
+            matters * (without_halo(index.reshape(shape)) * covered - moment.ravel() / spacing)
             for index, moment in zip(indices.T, moments[1:], strict=True)
         ]
 
@@ -155,8 +156,18 @@ class OuterMeans:
         """The outer parts, given what was ``read``."""
         outer = self.shares * self.box.average(g, values, self.free, jump)
         for axis, lever in enumerate(self._levers):
-            outer += lever * (middle(values, axis, 1) - middle(values, axis, -1)) / 2
+            outer += lever * (without_halo(values, axis, 1) - without_halo(values, axis, -1)) / 2
         return outer
+
+
+def integrate_outside(comm: MPI.Comm, g: Callable, boxes: Sequence[OuterMeans]) -> np.ndarray:
+    """Return the outer parts of the means of the data ``g``, on each box in turn. Collective."""
+    with sampling(comm):
+        pairs = [(box, box.read(g)) for box in boxes]
+    clear_of_domain = [without_halo(values)[box.free] for box, values in pairs]
+    jump = find_jump(comm, np.concatenate(clear_of_domain))
+    with sampling(comm):
+        return np.concatenate([box.integrate(g, values, jump) for box, values in pairs])
 
 
 def find_jump(comm: MPI.Comm, data: np.ndarray) -> float:
@@ -167,7 +178,7 @@ def find_jump(comm: MPI.Comm, data: np.ndarray) -> float:
     )
 
 
-def middle(values: np.ndarray, axis: int = 0, step: int = 0) -> np.ndarray:
+def without_halo(values: np.ndarray, axis: int = 0, step: int = 0) -> np.ndarray:
     """An array without its halo, shifted by ``step`` along ``axis``, and flattened."""
     shifts = step * (np.arange(values.ndim) == axis)
     return values[

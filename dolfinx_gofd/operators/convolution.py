@@ -88,7 +88,7 @@ class Convolution(Operator[ConvolutionScheme]):
         parts, scheme = self._interpolate(w), self._scheme
         data = split_exterior(ExteriorData(exterior), tuple(self.V.value_shape))
         moments = (
-            scheme.product(values) + self._create_exterior(g).lift().action
+            scheme.product(values) + self._create_exterior(g).extend().action
             for values, g in zip(parts, data, strict=True)
         )
         return self._create_result("convolution", list(map(scheme.projection.solve, moments)))

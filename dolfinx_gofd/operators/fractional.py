@@ -175,7 +175,7 @@ class FractionalLaplacian(Operator[OverlayScheme]):
         refresh(space.mesh)
         factor = layer.state.factor if (layer := layer_of(u)) else 0 * values
         parts = [
-            scheme.image(values[rows], factor[rows], self._create_exterior(g).lift())
+            scheme.apply(values[rows], factor[rows], self._create_exterior(g).extend())
             for rows, g in zip(self._rows, data, strict=True)
         ]
         return self._create_result("fractional_laplacian", parts)

@@ -67,7 +67,7 @@ class SpectralLaplacian(Operator[SpectralScheme]):
 
     def apply(self, w: ufl.core.expr.Expr) -> fem.Function:
         """(shift - Δ)^s w as a new Function, for a Function or UFL expression ``w``."""
-        parts = list(map(self._scheme.image, self._interpolate(w)))
+        parts = list(map(self._scheme.apply, self._interpolate(w)))
         return self._create_result("spectral_laplacian", parts)
 
     @override

@@ -58,11 +58,11 @@ class OverlayScheme(Scheme):
         """The matrix from the unknowns to the grid."""
 
     @abstractmethod
-    def image(self, values: np.ndarray, layer: np.ndarray, lift: Extension) -> np.ndarray:
+    def apply(self, values: np.ndarray, layer: np.ndarray, extension: Extension) -> np.ndarray:
         """The nodal values of (-Δ)^s u, given those of u, its layer and its exterior data."""
 
     @abstractmethod
-    def lift_one(self) -> Extension:
+    def extend_one(self) -> Extension:
         """The contribution of exterior data that equal one."""
 
     def convolve(self, values: np.ndarray) -> np.ndarray:

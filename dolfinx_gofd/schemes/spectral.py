@@ -134,7 +134,7 @@ class SpectralScheme(Scheme):
             linalg.add_matrix(surrogate, 1, mass)
         return surrogate
 
-    def image(self, values: np.ndarray) -> np.ndarray:
+    def apply(self, values: np.ndarray) -> np.ndarray:
         """The nodal values of the operator on a function."""
         if self.dofs.largest(values[self.fixed]) > 1e-3 * self.dofs.largest(values):
             raise ValueError(

@@ -120,8 +120,8 @@ class Pencil(Owner):
             self._least_potential = comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
             # A relative tolerance cannot be met at the eigenvalue zero of the constants. A
             # smoothing operator may be negative, and as large as a few of its units.
-            lift = 4 if self._scheme.is_compact else self._scheme.parts is not None
-            self._shift = lift * self._unit - self._least_potential
+            extension = 4 if self._scheme.is_compact else self._scheme.parts is not None
+            self._shift = extension * self._unit - self._least_potential
             linalg.add_matrix(local, self._shift, M)
             self._shifted = self._own(local.copy(), replacing=self._shifted)
             self.B = self._own(M.createSubMatrix(self._rows, self._rows), replacing=self.B)

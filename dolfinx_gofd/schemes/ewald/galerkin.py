@@ -193,11 +193,15 @@ class GalerkinScheme(OverlayScheme):
         return S
 
     @override
-    def image(
-        self, values: np.ndarray, layer: np.ndarray, lift: Extension, product: Map | None = None
+    def apply(
+        self,
+        values: np.ndarray,
+        layer: np.ndarray,
+        extension: Extension,
+        product: Map | None = None,
     ) -> np.ndarray:
-        dofs, unknowns = self.dofs, values - lift.values
-        size = max(dofs.largest(values), dofs.largest(lift.values))
+        dofs, unknowns = self.dofs, values - extension.values
+        size = max(dofs.largest(values), dofs.largest(extension.values))
         if dofs.largest(unknowns[self.boundary]) > 1e-3 * size:
             raise ValueError(
                 "u must equal its exterior data, by default zero, on the boundary: this scheme "
@@ -206,7 +210,7 @@ class GalerkinScheme(OverlayScheme):
         if self.weight:
             unknowns = self.weight.find_factor(unknowns, layer)
         return self._projection.solve(
-            (product or self.product)(~self.fixed * unknowns) + lift.action
+            (product or self.product)(~self.fixed * unknowns) + extension.action
         )
 
     @property
@@ -221,11 +225,11 @@ class GalerkinScheme(OverlayScheme):
         return self._spreading.from_grid(ones) * self.grid.spacing**self.cells.dim
 
     @override
-    def lift_one(self) -> Extension:
-        return self.lift(np.ones(self.dofs.owned), np.zeros(self.dofs.owned))
+    def extend_one(self) -> Extension:
+        return self.extend(np.ones(self.dofs.owned), np.zeros(self.dofs.owned))
 
-    def lift(self, values: np.ndarray, action: np.ndarray) -> Extension:
-        """The lift for a continuation of the data. The unknowns absorb what they can of it."""
+    def extend(self, values: np.ndarray, action: np.ndarray) -> Extension:
+        """The extension for a continuation of the data. The unknowns absorb what they can of it."""
         if self.weight:
             return Extension(values, action)
         return Extension(self.fixed * values, action - self.product(~self.fixed * values))

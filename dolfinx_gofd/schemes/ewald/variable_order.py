@@ -109,17 +109,19 @@ class VariableOrderScheme(OverlayScheme):
         raise ValueError("An operator of variable order has no single Toeplitz matrix.")
 
     @override
-    def image(self, values: np.ndarray, layer: np.ndarray, lift: Extension) -> np.ndarray:
-        return self.mean_scheme.image(values, layer, lift, self.product)
+    def apply(self, values: np.ndarray, layer: np.ndarray, extension: Extension) -> np.ndarray:
+        return self.mean_scheme.apply(values, layer, extension, self.product)
 
     @override
     def create_source(self, f: Source, beside_form: bool) -> Load | None:
         return self.mean_scheme.create_source(f, beside_form)
 
     @override
-    def lift_one(self) -> Extension:
-        lifts = [part.lift_one() for part in self.schemes]
-        return Extension(lifts[0].values, self.combine(lift.action for lift in lifts))
+    def extend_one(self) -> Extension:
+        extensions = [part.extend_one() for part in self.schemes]
+        return Extension(
+            extensions[0].values, self.combine(extension.action for extension in extensions)
+        )
 
     def combine(self, rows: Iterable[np.ndarray]) -> np.ndarray:
         """Return Σ_j diag(ℓ_j(s)) y_j, given a vector y_j for each of ``schemes``."""

@@ -117,10 +117,17 @@ class GoFDScheme(OverlayScheme):
         """Whether an unknown's basis function is nonzero at each grid point."""
         return self.transfer.to_grid(~self.fixed).real > 0
 
-    def lift(
+    def extend(
         self, values: np.ndarray, base: complex, outside: np.ndarray, distant: np.ndarray | float
     ) -> Extension:
-        """The lift of boundary ``values``, given the rest less ``base`` on and beyond the grid."""
+        """Return the extension of exterior data.
+
+        Args:
+            values: The data at the boundary vertices, and zero at the other owned ones.
+            base: A constant that has been subtracted in the next two arguments.
+            outside: The data on this rank's slab, and zero inside the domain.
+            distant: The Toeplitz product, on that slab, with the data beyond the grid.
+        """
         on_grid = self.transfer.to_grid(values - base) + outside
         self.convolve(on_grid)
         on_grid += distant
@@ -130,9 +137,9 @@ class GoFDScheme(OverlayScheme):
         return Extension(values, action, on_grid)
 
     @override
-    def lift_one(self) -> Extension:
+    def extend_one(self) -> Extension:
         outside = np.zeros(len(slab_points(self.grid.shape, self.comm)))
-        return self.lift(1.0 * self.fixed, 1.0, outside, 0.0)
+        return self.extend(1.0 * self.fixed, 1.0, outside, 0.0)
 
     @override
     def product(self, unknowns: np.ndarray) -> np.ndarray:
@@ -187,10 +194,10 @@ class GoFDScheme(OverlayScheme):
         return self.transfer.assemble()
 
     @override
-    def image(self, values: np.ndarray, layer: np.ndarray, lift: Extension) -> np.ndarray:
+    def apply(self, values: np.ndarray, layer: np.ndarray, extension: Extension) -> np.ndarray:
         unseen = self.column_sums == 0
-        image = self.convolve(self.transfer.to_grid(values - lift.values))
-        image = (image + lift.on_grid) * (self.scale / self.point_volume)
+        image = self.convolve(self.transfer.to_grid(values - extension.values))
+        image = (image + extension.on_grid) * (self.scale / self.point_volume)
         values = self.transfer.from_grid(image) / np.where(unseen, 1, self.column_sums)
         if self.comm.allreduce(unseen.any(), MPI.LOR):
             # A vertex whose cells hold no grid point has no average, so it interpolates.
