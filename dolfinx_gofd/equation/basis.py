@@ -192,7 +192,7 @@ class Basis:
         """Give the Functions, and their layers, the values for the unknowns ``x``."""
         rests = self.space.split(np.where(self.is_weighted, rest, x))
         for layer, state, own in zip(self.layers, self.states(x, rest), rests, strict=True):
-            layer.take(state, own)
+            layer.set(state, own)
 
     def read(self, states: Sequence[State], rest: np.ndarray) -> np.ndarray:
         """The unknowns that come nearest to a state of each block."""

@@ -64,7 +64,7 @@ class BoundaryRule:
         functions, dofs, w = self._unknown.functions, self.scheme.dofs, self._w
         self._rise: Interpolant | None = None
         if self.scheme.weight:
-            w, *functions = (coefficients.at_nodes(x, probe=False) for x in (w, *functions))
+            w, *functions = (coefficients.at_nodes(x, regularised=False) for x in (w, *functions))
             self._shift = fem.Constant(dofs.V.mesh, scalar_type(dofs.V.mesh).type(0))
             if depends_on(rise := _rise(w, coefficients, self._shift), [self._shift]):
                 self._rise = Interpolant(rise, dofs, compiler)
@@ -136,7 +136,7 @@ def _rise(
 ) -> ufl.core.expr.Expr:
     """The slope of ``w`` as all weighted components rise together, once they have by ``shift``."""
     steps = {}
-    for layer in coefficients.layers.values():
+    for layer in coefficients.weighted.values():
         ones = [int(bool(layer.weights[c])) for c in layer.components.of_values]
         steps[layer.parts[0]] = from_entries(ones, layer.parts[0].ufl_shape)
     slope = expand_indices(

@@ -136,8 +136,8 @@ class Equation(Owner):
         if not self.unknown.is_nodal:
             exteriors = self.space.split(self.conditions.exterior())
             for layer, exterior in zip(self.unknown.layers, exteriors, strict=True):
-                self.coefficients.test_shapes(layer, exterior)
-        if self.coefficients.layers is not self._layers:
+                self.coefficients.adopt_plain_functions(layer, exterior)
+        if self.coefficients.weighted is not self._layers:
             self._compile()
         if with_conditions:
             self.given, self.rest = self.conditions.compute()
@@ -177,7 +177,7 @@ class Equation(Owner):
         for linearisation in dict.fromkeys([self.derivative, self.linearisation]):
             linearisation.compile(self.coefficients, self._samplings)
         vars(self).pop("_assemble", None)
-        self._layers = self.coefficients.layers
+        self._layers = self.coefficients.weighted
 
     def _require_unmoved(self) -> None:
         for scheme in dict.fromkeys(term.scheme for term in self.terms):

@@ -90,7 +90,8 @@ class Functional:
         if not layer or not any(layer.weights):
             return np.array([by_itself, 0 * by_itself])
         by_rest, by_factor, by_probe = (
-            self.differentiate(variable._replace(terminal=f)) for f in (*layer.parts, layer.probe)
+            self.differentiate(variable._replace(terminal=f))
+            for f in (*layer.parts, layer.regularised)
         )
         by_factor += layer.scale * by_probe - layer.nodal * (by_rest + by_probe)
         return np.array([by_itself + by_rest + by_probe, layer.is_weighted * by_factor])

@@ -55,7 +55,7 @@ class Linearisation(Owner):
         for nodal in self._nodal:
             nodal.compile(coefficients, self._compiler)
         self._sides = [(samplings.of_tests(term), samplings.of_trials(term)) for term in terms]
-        layers = local and list(map(coefficients.layers.get, local.coefficients()))
+        layers = local and list(map(coefficients.weighted.get, local.coefficients()))
         if layers != self._layers:
             self._local, self._layers = self._unknown.weigh(local, coefficients), layers
             self._watcher = ChangeDetector(find_data(self._local), self._unknown.space.comm)

@@ -25,8 +25,8 @@ type Current = Callable[[], InterpolationMatrix]
 
 
 def to_unknowns(scheme: Scheme) -> np.ndarray:
-    """The factors that turn nodal values, with each weight's probe in them, into unknowns."""
-    return ~scheme.fixed / (scheme.weight.probe if scheme.weight else 1.0)
+    """The factors that turn nodal values, with each regularised weight in them, into unknowns."""
+    return ~scheme.fixed / (scheme.weight.regularised if scheme.weight else 1.0)
 
 
 class Operand:
@@ -48,7 +48,9 @@ class Operand:
         self._scheme, self._extrapolates = scheme, extrapolates
         parts = [expression]
         if scheme.weight:
-            parts = [coefficients.at_nodes(expression, probe) for probe in (True, False)]
+            parts = [
+                coefficients.at_nodes(expression, regularised) for regularised in (True, False)
+            ]
         self._parts = [Interpolant(part, scheme.dofs, compiler) for part in parts]
 
     def unknowns(self, extension: np.ndarray | float = 0.0) -> np.ndarray:

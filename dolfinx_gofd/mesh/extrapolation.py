@@ -26,46 +26,46 @@ class BoundaryExtrapolation:
         # On a line, two cells hold too few dofs, and the fit would reach for the other end's.
         for _ in range(5 if dofs.cells.dim == 1 else 2):
             near = dofs.sum_at(dofs.of_cells[near[dofs.of_cells].any(axis=1)], 1.0) > 0
-        self.donors = np.flatnonzero(near[: dofs.owned] & ~outer)
-        own, targets = dofs.points[self.donors], dofs.points[: dofs.owned][outer]
+        self.nodes = np.flatnonzero(near[: dofs.owned] & ~outer)
+        own, targets = dofs.points[self.nodes], dofs.points[: dofs.owned][outer]
         dim, degree, total = dofs.cells.dim, min(dofs.degree, 3), dofs.comm.allreduce(len(own))
         powers = np.array([p for p in np.ndindex((degree + 1,) * dim) if sum(p) <= degree])
         count = min(_DONORS_PER_TERM * len(powers) + dim - 2, total)
         reach = 4 * dofs.cell_sizes[outer]
         while True:
             self._nearby = NeighbourExchange(dofs.comm, own[:, None], targets, reach[:, None])
-            donors = self._nearby.fetch(own)
-            distances, nearest = KDTree(donors).query(targets, np.arange(max(count, 1)) + 1)
-            may_miss = (distances[:, -1] > reach) & (len(donors) < total)
+            nodes = self._nearby.fetch(own)
+            distances, nearest = KDTree(nodes).query(targets, np.arange(max(count, 1)) + 1)
+            may_miss = (distances[:, -1] > reach) & (len(nodes) < total)
             if not dofs.anywhere(may_miss):
                 break
             reach[may_miss] *= 2
-        self._matrix = _fit(donors, targets, distances, nearest, powers)
+        self._matrix = _fit(nodes, targets, distances, nearest, powers)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """The values at the owned boundary dofs, given those at all owned dofs."""
-        return self._matrix @ self._nearby.fetch(values[self.donors])
+        return self._matrix @ self._nearby.fetch(values[self.nodes])
 
     def transpose(self, values: np.ndarray) -> np.ndarray:
-        """The transposed map, whose result belongs to the ``donors``."""
+        """The transposed map, whose result belongs to the ``nodes``."""
         return self._nearby.give_back(self._matrix.T @ values)
 
 
 def _fit(
-    donors: np.ndarray,
+    nodes: np.ndarray,
     targets: np.ndarray,
     distances: np.ndarray,
     nearest: np.ndarray,
     powers: np.ndarray,
 ) -> scipy.sparse.csr_array:
-    shape = len(targets), len(donors)
+    shape = len(targets), len(nodes)
     if 0 in shape:
         return scipy.sparse.csr_array(shape)
     # The weights fade to zero at the last donor, so ties between equal distances do not matter.
     radius = distances[:, -1:] * (1 + 1e-9)
     weights = (1 - (distances / radius) ** 2) ** 2
     weights /= weights.sum(axis=1, keepdims=True)
-    offsets = (donors[nearest] - targets[:, None]) / radius[..., None]
+    offsets = (nodes[nearest] - targets[:, None]) / radius[..., None]
     basis = np.stack([(offsets**power).prod(axis=2) for power in powers], axis=1)
     weighted = basis * weights[:, None]
     normal = weighted @ basis.transpose(0, 2, 1) + np.diag(1e-11 * powers.any(axis=1))

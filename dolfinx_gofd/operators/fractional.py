@@ -21,7 +21,7 @@ from dolfinx_gofd.mesh.assembly import repeat_blocks
 from dolfinx_gofd.operators.base import Operator, scheme_of, space_of
 from dolfinx_gofd.schemes.choice import Order, Settings, create_scheme
 from dolfinx_gofd.schemes.overlay import OverlayScheme
-from dolfinx_gofd.solution.state import layer_of, refresh
+from dolfinx_gofd.solution.state import refresh, weighted_state
 
 
 class FractionalLaplacian(Operator[OverlayScheme]):
@@ -173,7 +173,7 @@ class FractionalLaplacian(Operator[OverlayScheme]):
             ExteriorData(exterior, exterior_reach, exterior_far_value), u.ufl_shape
         )
         refresh(space.mesh)
-        factor = layer.state.factor if (layer := layer_of(u)) else 0 * values
+        factor = layer.state.factor if (layer := weighted_state(u)) else 0 * values
         parts = [
             scheme.apply(values[rows], factor[rows], self._create_exterior(g).extend())
             for rows, g in zip(self._rows, data, strict=True)

@@ -49,7 +49,7 @@ def _for_galerkin(scheme: GalerkinScheme) -> Preconditioner:
     multigrid = scheme.laplacian.multigrid
     prolongation = create_prolongation(scheme.dofs, multigrid)
     if scheme.weight:
-        linalg.scale_matrix(prolongation, 1 / scheme.weight.probe, None)
+        linalg.scale_matrix(prolongation, 1 / scheme.weight.regularised, None)
     if scheme.levels:
         to_vertices = multigrid.dofs.interpolation_from(scheme.dofs)
         scheme.traits = {"levels": to_vertices @ scheme.dof_levels}

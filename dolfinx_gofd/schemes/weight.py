@@ -1,7 +1,8 @@
-"""The weight ω = ρ^s, with which a solution is ω times a factor, plus a rest.
+"""The weight ω = ρ^s, with which a solution is ω q + r.
 
-The factor is a finite element function, whose dofs are the unknowns. The rest is one too, and
-continues the boundary values. Nodal values say nothing of the factor on the boundary.
+The factor q is a finite element function, whose dofs are the unknowns. The lifting r is one too,
+and carries the boundary values. Since ω vanishes on the boundary, nodal values say nothing of the
+factor there.
 """
 
 import math
@@ -18,8 +19,6 @@ from dolfinx_gofd.mesh.batches import WeightedRule
 from dolfinx_gofd.mesh.dofs import Dofs
 from dolfinx_gofd.mesh.extrapolation import BoundaryExtrapolation
 
-# Boundary values count as zero below this share of the values beside them.
-_VANISHING = 1e-3
 # The share of its typical size that stands for ω on the boundary, where limits are needed.
 _LIMIT = 1e-3
 
@@ -35,13 +34,13 @@ class TorsionFunction(AuxiliaryFunction):
         outer_cells: Whether the weight is singular in each owned cell.
         power: The weight's power.
         degree: The degree of the weighted space.
-        probe: The weight's ``probe``.
+        regularised: The regularised weight, as a Function of the weighted space.
     """
 
     outer_cells: np.ndarray
     power: float
     degree: int
-    probe: AuxiliaryFunction
+    regularised: AuxiliaryFunction
 
 
 def find_weights(expression: ufl.core.expr.Expr) -> dict[ufl.core.expr.Expr, TorsionFunction]:
@@ -70,8 +69,9 @@ class Weight:
 
     Attributes:
         nodal: ω at the owned dofs.
-        typical: The same, but on the boundary the mean over the cells there.
-        probe: The same, but on the boundary a small positive number.
+        typical: ω at the owned interior dofs, and at a boundary dof its mean over the cells there.
+        regularised: ω at the owned interior dofs, and a small positive number on the boundary.
+        is_beside_boundary: Whether each owned dof is an interior one of a cell at the boundary.
     """
 
     def __init__(
@@ -85,29 +85,33 @@ class Weight:
         self._rho = rho
         self._outer = outer = dofs.on_boundary[: dofs.owned]
         self.nodal = ~outer * abs(dofs.interpolation_from(fine) @ rho) ** s
-        cells = np.flatnonzero(fine.contacts)
-        means = rho[fine.of_cells[cells]].mean(axis=1, keepdims=True)
-        total, count = (dofs.sum_at(dofs.of_cells[cells], x)[: dofs.owned] for x in (means, 1.0))
-        self.typical = np.where(outer, (total / np.maximum(count, 1)) ** s, self.nodal)
-        self.probe = np.where(self.typical > 0, np.where(outer, _LIMIT, 1) * self.typical, 1)
-        self._beside = (count > 0) & ~outer
+
+        outer_cells = np.flatnonzero(fine.contacts)
+        cell_means = rho[fine.of_cells[outer_cells]].mean(axis=1, keepdims=True)
+        totals = dofs.sum_at(dofs.of_cells[outer_cells], cell_means)[: dofs.owned]
+        counts = dofs.sum_at(dofs.of_cells[outer_cells], 1.0)[: dofs.owned]
+        self.typical = np.where(outer, (totals / np.maximum(counts, 1)) ** s, self.nodal)
+        self.regularised = np.where(self.typical > 0, np.where(outer, _LIMIT, 1) * self.typical, 1)
+        self.is_beside_boundary = (counts > 0) & ~outer
         self._size = dofs.comm.allreduce(self.nodal.sum())
 
     @cached_property
-    def root(self) -> TorsionFunction:
+    def torsion(self) -> TorsionFunction:
         """ρ as a Function."""
         msh = self.dofs.V.mesh
         rho = TorsionFunction(self._fine.V, name="rho", dtype=scalar_type(msh))
         rho.x.array[:] = self._rho
-        rho.outer_cells, rho.power, rho.degree = self._fine.contacts > 0, self.s, self.dofs.degree
-        rho.probe = AuxiliaryFunction(self.dofs.V, name="probe", dtype=rho.dtype)
-        assign(rho.probe, self.probe)
+        rho.outer_cells = self._fine.contacts > 0
+        rho.power = self.s
+        rho.degree = self.dofs.degree
+        rho.regularised = AuxiliaryFunction(self.dofs.V, name="regularised", dtype=rho.dtype)
+        assign(rho.regularised, self.regularised)
         return rho
 
     @cached_property
     def expression(self) -> ufl.core.expr.Expr:
         """ω in UFL."""
-        rho, msh = self.root, self.dofs.V.mesh
+        rho, msh = self.torsion, self.dofs.V.mesh
         # Rounding may take ρ to zero or below, where its power has no derivative.
         floor = np.finfo(rho.dtype).tiny ** 0.5
         tiny, power = (fem.Constant(msh, rho.dtype.type(c)) for c in (floor, self.s))
@@ -122,47 +126,30 @@ class Weight:
             and math.isclose(self._size, other._size, rel_tol=1e-6)
         )
 
-    def is_weighted(self, values: np.ndarray, exterior: np.ndarray) -> bool:
-        """Whether nodal values rise like the weight from the continuation of exterior data."""
-        dofs, values = self.dofs, values - exterior
-        if dofs.largest(values[self._outer]) >= _VANISHING * dofs.largest(values[self._beside]):
-            return False
-        # The factor of a function that starts flat vanishes on the boundary, and leaves only noise.
-        sizes = self.divide(abs(values))
-        sums = [(sizes[rows].sum(), rows.sum()) for rows in (self._outer, self._beside)]
-        on_boundary, beside = np.divide(*dofs.comm.allreduce(np.array(sums)).T)
-        if on_boundary < beside / 3:
-            return False
-        # A smooth function continues to zero, and a weighted one to what its weight does.
-        plain = self._continuation.apply(values)
-        weighted = self._continuation.apply(self.nodal) * self.divide(values)[self._outer]
-        # The error with which the data themselves continue says nothing of a layer.
-        noise = self._continuation.apply(exterior) - exterior[self._outer]
-        signal, expected, floor = dofs.comm.allreduce(
-            np.array([np.vdot(x, x).real for x in (plain, weighted, noise)])
-        )
-        return bool(signal > expected / 9 + 9 * floor)
-
     def divide(self, values: np.ndarray) -> np.ndarray:
-        """The smooth factor whose product with ω has the given values at the inner dofs."""
-        factor = values / self.probe
+        """Return the smooth factor q for which ω q has the owned ``values`` at interior dofs."""
+        factor = values / self.regularised
         if not self.dofs.anywhere(factor):
             return factor
-        factor[self._outer] = self._continuation.apply(factor)
+        factor[self._outer] = self.extrapolation.apply(factor)
         return factor
 
     def find_factor(self, values: np.ndarray, layer: np.ndarray) -> np.ndarray:
-        """The same, for a function with a layer. That counts wherever the values do not."""
+        """Return the factor q for which ω q has the owned ``values`` at the interior dofs.
+
+        On the boundary ω is zero. There the result is the known factor ``layer``, plus the
+        extrapolation of the correction that the interior dofs needed.
+        """
         return layer + self.divide(values - self.nodal * layer)
 
     def divide_transposed(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of ``divide``."""
+        """Return the product of the transpose of ``divide`` with owned values."""
         result = ~self._outer * values
-        result[self._continuation.donors] += self._continuation.transpose(values[self._outer])
-        return result / self.probe
+        result[self.extrapolation.nodes] += self.extrapolation.transpose(values[self._outer])
+        return result / self.regularised
 
     def extend(self, values: np.ndarray) -> np.ndarray:
-        """The harmonic function with the boundary values of ``values``."""
+        """Return the owned values of the harmonic function that has the same boundary values."""
         given = values[self._outer]
         level = self.dofs.comm.allreduce(given[:1].tolist())[0]
         if not self.dofs.anywhere(given != level):
@@ -170,9 +157,10 @@ class Weight:
         return level + apply_to_complex(self._laplacian.poisson.extend, given - level)
 
     def extend_transposed(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of ``extend``."""
+        """Return the product of the transpose of ``extend`` with owned values."""
         return self._laplacian.poisson.extend_transposed(values)
 
     @cached_property
-    def _continuation(self) -> BoundaryExtrapolation:
+    def extrapolation(self) -> BoundaryExtrapolation:
+        """The extrapolation of a smooth function from the interior dofs to the boundary."""
         return BoundaryExtrapolation(self.dofs)

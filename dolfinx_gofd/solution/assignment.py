@@ -24,7 +24,7 @@ from dolfinx_gofd.mesh.projection import L2Projection
 from dolfinx_gofd.mesh.spaces import Components
 from dolfinx_gofd.schemes.load import integrate_source
 from dolfinx_gofd.schemes.weight import Weight
-from dolfinx_gofd.solution.state import State, WeightedFunction, own_layer, refresh
+from dolfinx_gofd.solution.state import State, WeightedFunction, refresh, tracker_of
 from dolfinx_gofd.solution.weighted_forms import require_finite_on_boundary, substitute
 
 # The entries of a flattened value: UFL expressions or callables.
@@ -47,8 +47,8 @@ def combine(layer: WeightedFunction, entries: Entries) -> State | None:
             if term == 1 and layer.weights[c]:
                 values[components.all_rows(c)] += number
                 continue
-            other = use and not use.order and own_layer(use.terminal)
-            if not use or not other or not other.follows:
+            other = use and not use.order and tracker_of(use.terminal)
+            if not use or not other or not other.has_factor:
                 return None
             k, weight = other.components.of_values[use.entry], layer.weights[c]
             theirs = other.components.spaces[k]
@@ -82,8 +82,8 @@ def project(layer: WeightedFunction, entries: Entries) -> State:
 def carry(layer: WeightedFunction, source: fem.Function, move: Move | None = None) -> State:
     """The state that interpolates a Function on any mesh, component by component. Collective."""
     refresh(source.function_space.mesh)
-    old, new = own_layer(source), layer.components
-    old = old if old and old.is_bound else None
+    old, new = tracker_of(source), layer.components
+    old = old if old and old.is_solution else None
     origin = old.components if old else Components(source.function_space)
     if origin.of_values != new.of_values:
         raise ValueError("The two Functions have different components. Use assign.")
@@ -99,7 +99,7 @@ def carry(layer: WeightedFunction, source: fem.Function, move: Move | None = Non
         if known:
             factor[numbers] = moved(parts[1], factor[numbers])
             heights = np.zeros(len(values))
-            heights[numbers] = abs(moved(known.root, 0.0)) ** known.s
+            heights[numbers] = abs(moved(known.torsion, 0.0)) ** known.s
             # On the new boundary a layer vanishes, though the old boundary may lie beside it.
             heights[: new.owned] *= ~layer.is_weighted | (layer.nodal > 0)
             values += heights * factor

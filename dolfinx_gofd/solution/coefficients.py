@@ -1,39 +1,34 @@
-"""What the Functions in a form stand for: themselves, or solutions with a layer."""
+"""What the Functions in a form stand for: their nodal values, or weighted functions."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_gofd._util.reporting import warn
 from dolfinx_gofd._util.ufl_tools import expand_indices, find_uses
 from dolfinx_gofd.forms.parsing import ParsedForm
 from dolfinx_gofd.mesh.spaces import Components
 from dolfinx_gofd.schemes.weight import AuxiliaryFunction, Weight, find_weights
+from dolfinx_gofd.solution.plain_functions import adopt_if_shaped, watch_for_copies
 from dolfinx_gofd.solution.solution import Solution
-from dolfinx_gofd.solution.state import (
-    State,
-    WeightedFunction,
-    layer_of,
-    own_layer,
-    refresh,
-    replace_layer,
-)
+from dolfinx_gofd.solution.state import WeightedFunction, refresh, tracker_of, weighted_state
 
 
 class Coefficients:
-    """The Functions of some forms, with the layers that count there. Every method is collective.
+    """The Functions of some forms, with the factors that count there. Every method is collective.
 
-    A Solution always has its layer. A plain Function has one only beside a fractional term.
+    A Solution always has its factor. A plain Function can have one only beside a fractional term.
 
     Args:
         forms: The forms.
         msh: Their mesh.
-        given: The layers, or None, of Functions that the caller sets.
+        given: The state, or None, of each Function that the caller sets itself.
 
     Attributes:
-        layers: The layer of each Function that has one. It is a new dict if they have changed.
+        weighted: The state of each Function whose factor counts. It is replaced by a new
+            dictionary whenever that changes, so that forms can be compiled again.
     """
 
     def __init__(
@@ -42,85 +37,82 @@ class Coefficients:
         msh: mesh.Mesh,
         given: Mapping[fem.Function, WeightedFunction | None],
     ) -> None:
-        self._mesh, self._given = msh, given
+        self._mesh = msh
+        self._given = given
         terms = [term for form in forms for term in form.terms]
         self._local = [form.local for form in forms if form.local is not None]
-        self._operands = [x for term in terms for x in (term.w, term.v)]
+        self._operands = [side for term in terms for side in (term.w, term.v)]
         self._functions = [
             f
             for f in _find_functions([*self._local, *self._operands])
             if f not in given and (terms or isinstance(f, Solution))
         ]
-        # A watch finds out whether a plain Function holds a copy of a solution.
-        weights = [weight for term in terms if (weight := term.scheme.weight)]
-        for f in self._functions if weights else ():
-            if not own_layer(f) and not len(f.function_space.component()):
-                components = Components(f.function_space)
-                count = len(components.spaces)
-                if any(components.is_in(c, w.dofs) for c in range(count) for w in weights):
-                    WeightedFunction(f, [None] * count, components).register()
-        self.layers: dict[fem.Function, WeightedFunction] = {}
+        self._in_local_forms = [f for f in _find_functions(self._local) if f in self._functions]
+
+        weights = [term.scheme.weight for term in terms if term.scheme.weight]
+        if weights:
+            self._watch_plain_functions(weights)
+        self.weighted: dict[fem.Function, WeightedFunction] = {}
         self.update()
 
     def update(self) -> None:
         """Catch up with the user's edits."""
         refresh(self._mesh)
-        found = {f: layer_of(f) for f in self._functions} | dict(self._given)
-        layers = {f: layer for f, layer in found.items() if layer and any(layer.weights)}
-        self.layers = self.layers if layers == self.layers else layers
+        states = {f: weighted_state(f) for f in self._functions} | dict(self._given)
+        weighted = {f: state for f, state in states.items() if state and any(state.weights)}
+        if weighted != self.weighted:
+            self.weighted = weighted
 
-    def test_shapes(self, like: WeightedFunction, exterior: np.ndarray) -> None:
-        """Give a layer to plain Functions of the unknown's space that rise like its weights."""
-        for f in _find_functions(self._local):
-            if f.function_space is not like.components.W or f not in self._functions:
-                continue
-            if isinstance(f, Solution) or layer_of(f):
-                continue
-            values, factor = f.x.array[: len(exterior)].copy(), 0 * exterior
-            weights: list[Weight | None] = [None] * len(like.weights)
-            for c, weight in enumerate(like.weights):
-                if weight:
-                    rows = like.components.rows(c, weight.dofs)
-                    excess = (values - exterior)[rows]
-                    if weight.is_weighted(
-                        values[rows], exterior[rows]
-                    ) and not self._differentiates(f, c, like):
-                        weights[c], factor[rows] = weight, weight.divide(excess)
-            if any(weights):
-                warn(
-                    f"The Function {f.name!r} rises from the boundary like a solution, so from now "
-                    "on it is treated as one, with a boundary layer. If that is right, make it and "
-                    "all other old steps Solutions. A Function of V.clone() stands for itself."
-                )
-                layer = replace_layer(f, WeightedFunction(f, weights, like.components))
-                layer.take(State(values, factor, is_exact=False))
-                self.update()
+    def adopt_plain_functions(self, unknown: WeightedFunction, exterior: np.ndarray) -> None:
+        """Give a factor to the plain Functions of an unknown's space that are shaped like it.
+
+        ``exterior`` has the owned values of the extension of that unknown's exterior data.
+        """
+        for f in self._in_local_forms:
+            is_plain = not isinstance(f, Solution) and not weighted_state(f)
+            if is_plain and f.function_space is unknown.components.W:
+                is_differentiated = partial(self._differentiates, f, unknown.components)
+                if adopt_if_shaped(f, unknown, exterior, is_differentiated):
+                    self.update()
 
     def expressions(self, form: ufl.Form) -> dict:
-        """What each Function of a form that has a layer stands for."""
-        return {f: self.layers[f].expression for f in form.coefficients() if f in self.layers}
+        """Return the UFL for each Function of a form whose factor counts."""
+        return {f: self.weighted[f].expression for f in form.coefficients() if f in self.weighted}
 
-    def at_nodes(self, expression: ufl.core.expr.Expr, probe: bool) -> ufl.core.expr.Expr:
-        """An expression with each weight replaced by its probe, or else by zero."""
-        mapping = {
-            f: self.layers[f].probe if probe else self.layers[f].parts[0]
-            for f in ufl.algorithms.extract_coefficients(expression)
-            if f in self.layers
-        }
-        weights = {
-            w: root.probe if probe else ufl.zero() for w, root in find_weights(expression).items()
-        }
-        return ufl.replace(expression, mapping | weights)
+    def at_nodes(self, expression: ufl.core.expr.Expr, regularised: bool) -> ufl.core.expr.Expr:
+        """Return an expression with each weight replaced: by its regularised values, or by zero."""
+        mapping = {}
+        for f in ufl.algorithms.extract_coefficients(expression):
+            if f in self.weighted:
+                state = self.weighted[f]
+                mapping[f] = state.regularised if regularised else state.parts[0]
+        for weight, torsion in find_weights(expression).items():
+            mapping[weight] = torsion.regularised if regularised else ufl.zero()
+        return ufl.replace(expression, mapping)
 
-    def _differentiates(self, f: fem.Function, component: int, like: WeightedFunction) -> bool:
-        pieces = [*self._operands, *(i.integrand() for x in self._local for i in x.integrals())]
-        uses = (use for piece in pieces for use in find_uses(expand_indices(piece), [f]))
-        return any(use.order and like.components.of_values[use.entry] == component for use in uses)
+    def _watch_plain_functions(self, weights: Sequence[Weight]) -> None:
+        """Watch the plain Functions that have a component in the space of one of some weights."""
+        for f in self._functions:
+            is_view = len(f.function_space.component()) > 0
+            if tracker_of(f) or is_view:
+                continue
+            components = Components(f.function_space)
+            numbers = range(len(components.spaces))
+            if any(components.is_in(c, weight.dofs) for c in numbers for weight in weights):
+                watch_for_copies(f, components)
+
+    def _differentiates(self, f: fem.Function, components: Components, component: int) -> bool:
+        """Return whether the forms hold a derivative of one component of a Function."""
+        integrands = [integral.integrand() for x in self._local for integral in x.integrals()]
+        for piece in [*self._operands, *integrands]:
+            for use in find_uses(expand_indices(piece), [f]):
+                if use.order and components.of_values[use.entry] == component:
+                    return True
+        return False
 
 
 def _find_functions(pieces: Iterable) -> list[fem.Function]:
-    """In the order of their creation, which all ranks share."""
+    """Return the users' Functions in forms and expressions, in an order that all ranks share."""
     found = {f for piece in pieces for f in ufl.algorithms.extract_coefficients(piece)}
-    return sorted(
-        (f for f in found if not isinstance(f, AuxiliaryFunction)), key=lambda f: f.count()
-    )
+    functions = [f for f in found if not isinstance(f, AuxiliaryFunction)]
+    return sorted(functions, key=lambda f: f.count())

@@ -24,15 +24,16 @@ from dolfinx_gofd.mesh.spaces import Components
 from dolfinx_gofd.operators.base import Operator, scheme_of
 from dolfinx_gofd.schemes.base import Scheme
 from dolfinx_gofd.solution.assignment import carry, combine, project
+from dolfinx_gofd.solution.plain_functions import PlainDestination
 from dolfinx_gofd.solution.state import (
     State,
+    TrackedFunction,
     WeightedFunction,
     Weights,
-    layer_of,
-    layers_on,
-    own_layer,
+    has_tracked_functions,
     refresh,
-    replace_layer,
+    tracker_of,
+    weighted_state,
 )
 
 _PATIENCE_SECONDS = 30
@@ -62,21 +63,20 @@ class Solution(fem.Function):
 
     def _set_up(self, components: Components, weights: Weights, name: str | None) -> None:
         super().__init__(components.W, name=name, dtype=scalar_type(components.W.mesh))
-        self._layer = layer = WeightedFunction(self, weights, components).register()
-        layer.is_bound = layer.follows = True
+        self._gofd_state = layer = TrackedFunction(self, weights, components)
         self._expression = layer.expression  # Now, since ``eval`` may not communicate.
 
     @property
     def layer(self) -> fem.Function:
         """The factor q. To restore a checkpoint, write ``x.array`` and then this."""
         refresh(self.function_space.mesh)
-        return self._layer.parts[1]
+        return self._gofd_state.parts[1]
 
     @property
     def expression(self) -> ufl.core.expr.Expr:
         """What it stands for in plain UFL, for ``fem.form`` and ``fem.Expression``."""
         refresh(self.function_space.mesh)
-        return self._expression if any(self._layer.weights) else self
+        return self._expression if any(self._gofd_state.weights) else self
 
     def assign(self, value: Any) -> None:
         """Take a ``value``: a number, a UFL expression or a callable on points ``(3, n)``.
@@ -86,23 +86,23 @@ class Solution(fem.Function):
         """
         refresh(msh := self.function_space.mesh)
         entries = [_checked(entry, self) for entry in split_value(value, self.ufl_shape)]
-        if (state := combine(self._layer, entries)) is None:
-            state = project(self._layer, [x if is_callback(x) else expand(x) for x in entries])
+        if (state := combine(self._gofd_state, entries)) is None:
+            state = project(self._gofd_state, [x if is_callback(x) else expand(x) for x in entries])
         require_finite(msh.comm, "The value", np.append(state.values, state.factor))
-        self._layer.take(state)
+        self._gofd_state.set(state)
 
     @override
     def copy(self) -> "Solution":
         """A new Solution with the same values and layer."""
         refresh(self.function_space.mesh)
-        other = _create(self._layer.components, self._layer.weights, self.name)
-        other._layer.take(self._layer.state)
+        other = _create(self._gofd_state.components, self._gofd_state.weights, self.name)
+        other._gofd_state.set(self._gofd_state.state)
         return other
 
     @override
     def eval(self, x: Any, cells: Any, u: np.ndarray | None = None, *args: Any, **kw: Any) -> Any:
         """The values at points, as in DOLFINx. Only straight after an edit is this collective."""
-        layer, comm = self._layer, self.function_space.mesh.comm
+        layer, comm = self._gofd_state, self.function_space.mesh.comm
         if not any(layer.weights):
             return super().eval(x, cells, u, *args, **kw)
         if any(layer.edits()):
@@ -121,9 +121,9 @@ class Solution(fem.Function):
                 for part in layer.parts
             )
             if weight:
-                root = abs(weight.root.eval(x, cells, None, *args, **kw))
+                root = abs(weight.torsion.eval(x, cells, None, *args, **kw))
                 # A power of its rounding would be far from zero.
-                largest = abs(weight.root.x.array).max(initial=0)
+                largest = abs(weight.torsion.x.array).max(initial=0)
                 root *= root > 10 * np.finfo(root.dtype).eps * largest
                 rest += root**weight.s * factor
             columns.append(rest)
@@ -137,19 +137,19 @@ class Solution(fem.Function):
     @override
     def interpolate(self, u0: Any, cells0: Any = None, cells1: Any = None) -> None:
         """Interpolate as DOLFINx does. A Solution, even on another mesh, brings its layer."""
-        msh, layer = self.function_space.mesh, self._layer
+        msh, layer = self.function_space.mesh, self._gofd_state
         refresh(msh)
         if isinstance(u0, fem.Function) and len(u0.function_space.component()):
             u0 = u0.collapse()
         is_foreign = isinstance(u0, fem.Function) and u0.function_space.mesh is not msh
         if (is_foreign or isinstance(u0, Solution)) and cells0 is None:
-            return layer.take(carry(layer, u0))
-        if isinstance(u0, Solution) and any(u0._layer.weights):
+            return layer.set(carry(layer, u0))
+        if isinstance(u0, Solution) and any(u0._gofd_state.weights):
             u0 = fem.Expression(u0.expression, self.function_space.element.interpolation_points)
         super().interpolate(u0, cells0, cells1)
         if cells0 is None:  # The old layer has no part in the new one.
             values = self.x.array.copy()
-            layer.take(State(*np.zeros_like(layer.state[:2])))
+            layer.set(State(*np.zeros_like(layer.state[:2])))
             self.x.array[:] = values
         refresh(msh)
 
@@ -161,7 +161,7 @@ class Solution(fem.Function):
         def move(target: fem.Function, source: fem.Function) -> None:
             target.interpolate_nonmatching(source, cells, *args, **kw)
 
-        self._layer.take(carry(self._layer, u0, move))
+        self._gofd_state.set(carry(self._gofd_state, u0, move))
 
 
 class _View(fem.Function):
@@ -174,7 +174,7 @@ class _View(fem.Function):
 
     @override
     def eval(self, x: Any, cells: Any, u: np.ndarray | None = None, *args: Any, **kw: Any) -> Any:
-        if not layer_of(self._whole):
+        if not weighted_state(self._whole):
             return super().eval(x, cells, u, *args, **kw)
         return _deliver(self._whole.eval(x, cells, None, *args, **kw)[..., self._entries], u)
 
@@ -188,7 +188,7 @@ class _View(fem.Function):
 
     @override
     def collapse(self) -> Solution:
-        layer = self._whole._layer
+        layer = self._whole._gofd_state
         weights = [
             layer.weights[c] for c in dict.fromkeys(layer.components.of_values[self._entries])
         ]
@@ -212,7 +212,7 @@ def expand(field: Field) -> Field:
     functions = ufl.algorithms.extract_coefficients(field := without_views(field))
     if functions:
         refresh(mesh_of(field))
-    layers = {f: layer_of(f) for f in functions if isinstance(f, Solution)}
+    layers = {f: weighted_state(f) for f in functions if isinstance(f, Solution)}
     mapping = {f: layer.expression for f, layer in layers.items() if layer}
     return ufl.replace(field, mapping) if mapping else field
 
@@ -263,61 +263,72 @@ def _find_weights(components: Components, operators: Sequence[Operator]) -> Weig
 
 
 class Destination:
-    """Reads and writes a Function, with a layer ``like`` the unknown's. Collective throughout.
+    """The user's Function that receives the solution of a problem. Every method is collective.
+
+    Args:
+        u: The Function.
+        like: The solver's unknown, with the weights that the equation gives it.
 
     Attributes:
-        layer: The layer that ``expression`` shows, if there is one.
+        tracker: The state that ``expression`` shows, if there is one.
     """
 
     def __init__(self, u: fem.Function, like: WeightedFunction) -> None:
-        self.u, self._like, self.layer, weights = u, like, own_layer(u), like.weights
-        if self.layer and isinstance(u, Solution):
-            if not all(
-                w.matches(own) for w, own in zip(weights, self.layer.weights, strict=True) if w
-            ):
-                raise ValueError(
-                    "u is a Solution, but it was not made with the corrected operators that act on "
-                    "it here. Pass those to Solution."
-                )
-            if not self.layer.has(weights):
-                warn(
-                    "u has a layer in a component on which no corrected operator acts here, so "
-                    "that is solved for without one. To keep the layer, add 0 * op(u, v) with the "
-                    "exterior data; or else leave that operator out of the Solution."
-                )
-        elif not (self.layer and self.layer.has(weights)):
-            self.layer = self._create_layer().register() if any(weights) else None
+        self.u = u
+        self._like = like
+        self._plain: PlainDestination | None = None
+        self.tracker: TrackedFunction | None = None
+        if isinstance(u, Solution):
+            self.tracker = u._gofd_state
+            _check_weights(u._gofd_state, like.weights)
+        elif any(like.weights) or tracker_of(u):
+            self._plain = PlainDestination(u, like)
+            self.tracker = self._plain.tracker
 
     @property
     def expression(self) -> ufl.core.expr.Expr:
-        """What ``u`` now stands for."""
-        if not self.layer or not any(self.layer.weights):
+        """What ``u`` now stands for, in UFL."""
+        if self.tracker is None or not any(self.tracker.weights):
             return self.u
         refresh(self.u.function_space.mesh)
-        return self.layer.expression
+        return self.tracker.expression
 
     def read(self) -> State:
-        """The present state, as of the last ``refresh``."""
+        """Return the present nodal values, with the factor as of the last ``refresh``."""
         values = self.u.x.array[: self._like.components.owned].copy()
-        return State(values, self.layer.state.factor if self.layer else 0 * values)
+        return State(values, self.tracker.state.factor if self.tracker else 0 * values)
 
     def write(self, state: State) -> None:
-        """Take a solution. A plain Function is treated as a Solution from then on."""
-        layer = own_layer(self.u)
-        if not isinstance(self.u, Solution) and not (layer and layer.has(self._like.weights)):
-            # Even without weights, a copy of this solution must lose the layer that it had.
-            if layers_on(self.u.function_space.mesh) is None:
-                return assign(self.u, state.values)
-            layer = replace_layer(self.u, self.layer or self._create_layer())
-        for each in dict.fromkeys(filter(None, (layer, self.layer))):
-            each.take(state)
-
-    def _create_layer(self) -> WeightedFunction:
-        return WeightedFunction(self.u, self._like.weights, self._like.components)
+        """Set ``u`` to a solution, and update its ghosts."""
+        if isinstance(self.u, Solution):
+            self.u._gofd_state.set(state)
+        elif has_tracked_functions(self.u.function_space.mesh):
+            plain = self._plain or PlainDestination(self.u, self._like)
+            plain.write(state)
+        else:
+            assign(self.u, state.values)
 
 
 def standing_for(u: fem.Function, unknown: fem.Function) -> dict:
-    """The replacements that put ``unknown`` for ``u``, and for a Solution's ``expression``."""
-    if not (isinstance(u, Solution) and (layer := layer_of(u))):
+    """Return the mapping that puts ``unknown`` for ``u``, and for a Solution's ``expression``."""
+    state = weighted_state(u) if isinstance(u, Solution) else None
+    if state is None:
         return {u: unknown}
-    return {u: unknown, layer.parts[0]: unknown, layer.parts[1]: ufl.zero(*u.ufl_shape)}
+    lifting, factor = state.parts
+    return {u: unknown, lifting: unknown, factor: ufl.zero(*u.ufl_shape)}
+
+
+def _check_weights(solution: TrackedFunction, needed: Weights) -> None:
+    """Raise if a Solution lacks a weight that an equation needs, and warn if it has a spare one."""
+    for weight, own in zip(needed, solution.weights, strict=True):
+        if weight and not weight.matches(own):
+            raise ValueError(
+                "u is a Solution, but it was not made with the corrected operators that act on "
+                "it here. Pass those to Solution."
+            )
+    if not solution.has_weights(needed):
+        warn(
+            "u has a layer in a component on which no corrected operator acts here, so "
+            "that is solved for without one. To keep the layer, add 0 * op(u, v) with the "
+            "exterior data; or else leave that operator out of the Solution."
+        )

@@ -19,7 +19,7 @@ from dolfinx_gofd.equation.variable import Variable, create_variable
 from dolfinx_gofd.forms.parsing import ParsedForm
 from dolfinx_gofd.operators.base import Operator, scheme_of, with_order
 from dolfinx_gofd.solution.solution import Solution
-from dolfinx_gofd.solution.state import layer_of
+from dolfinx_gofd.solution.state import weighted_state
 from dolfinx_gofd.solvers.linear import Method
 
 type Control = fem.Constant | fem.Function | Operator
@@ -37,7 +37,9 @@ class Adjoint:
         for target, (own, layer) in zip(
             method.destinations, unknown.by_function().items(), strict=True
         ):
-            mapping |= {target.u: own} | (target.layer.replacements(layer) if target.layer else {})
+            mapping |= {target.u: own} | (
+                target.tracker.replacements(layer) if target.tracker else {}
+            )
         self._J = J.substitute(mapping)
         self._restore()
         self._functional = self._compile(self._J, equation)
@@ -78,7 +80,7 @@ class Adjoint:
         self._equation.set(self._x)
 
     def _by_variable(self, variable: Variable) -> np.ndarray:
-        equation, layer = self._equation, layer_of(variable.terminal)
+        equation, layer = self._equation, weighted_state(variable.terminal)
         by_J, by_F = (
             x.differentiate_state(variable, layer) for x in (self._functional, self._tested)
         )

@@ -12,7 +12,7 @@ from dolfinx_gofd._util.values import is_scalar, scalar_value
 from dolfinx_gofd.equation.equation import Equation
 from dolfinx_gofd.equation.variable import Variable
 from dolfinx_gofd.solution.solution import Solution
-from dolfinx_gofd.solution.state import layer_of
+from dolfinx_gofd.solution.state import weighted_state
 
 type Bound = float | fem.Constant | fem.Function | Sequence[Bound] | None
 
@@ -45,7 +45,7 @@ class Bounds:
             )
         limits = []
         for values, side, sign in zip(nodal, self._sides, signs, strict=True):
-            layers = (layer_of(x) if isinstance(x, Solution) else None for x in side)
+            layers = (weighted_state(x) if isinstance(x, Solution) else None for x in side)
             states = [layer.state if layer else None for layer in layers]
             known = equation.given, equation.rest
             limits.append(equation.conditions.convert_bound(values, states, sign, *known))

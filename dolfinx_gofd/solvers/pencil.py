@@ -90,7 +90,7 @@ class Pencil(Owner):
     def update(self) -> None:
         """Assemble for the current values in the forms."""
         self._equation.prepare()
-        if self._layers is not (layers := self._equation.coefficients.layers):
+        if self._layers is not (layers := self._equation.coefficients.weighted):
             self._mass, self._local = map(self._split, "ma", self._forms)
             m = self._forms[0]
             self.assemble_nodal_mass = self._compile(

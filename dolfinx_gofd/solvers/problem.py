@@ -26,7 +26,7 @@ from dolfinx_gofd.forms.parsing import parse
 from dolfinx_gofd.mesh.spaces import create_arguments
 from dolfinx_gofd.operators.base import Operator, was_made_from
 from dolfinx_gofd.solution.solution import Solution, standing_for
-from dolfinx_gofd.solution.state import layer_of, refresh
+from dolfinx_gofd.solution.state import refresh, weighted_state
 from dolfinx_gofd.solvers.adjoint import Adjoint, Control
 from dolfinx_gofd.solvers.bounds import Bound, Bounds
 from dolfinx_gofd.solvers.linear import Method, OneStep
@@ -150,7 +150,9 @@ class Problem(BaseProblem):
     def solve(self) -> Any:
         refresh(msh := self._method.equation.space.mesh)
         factors = [
-            layer.parts[1] for x in self._data if isinstance(x, Solution) and (layer := layer_of(x))
+            layer.parts[1]
+            for x in self._data
+            if isinstance(x, Solution) and (layer := weighted_state(x))
         ]
         watcher = ChangeDetector([*self._data, *factors], msh.comm)
         watcher.remember()

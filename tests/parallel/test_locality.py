@@ -57,7 +57,7 @@ def test_continuation_does_not_depend_on_the_partition(degree):
         points, outer = dofs.points[: dofs.owned], dofs.on_boundary[: dofs.owned]
         u, v = np.sin(9 * points[:, 0] + points[:, 1]), np.exp(points[outer, 1])
         continuation = BoundaryExtrapolation(dofs)
-        products = v @ continuation.apply(u), continuation.transpose(v) @ u[continuation.donors]
+        products = v @ continuation.apply(u), continuation.transpose(v) @ u[continuation.nodes]
         results += list(map(msh.comm.allreduce, products))
     np.testing.assert_allclose(results, results[0], rtol=1e-8)
 

@@ -1,5 +1,7 @@
 """What Solutions and plain Functions stand for."""
 
+import cProfile
+
 import basix.ufl
 import meshes
 import numpy as np
@@ -13,6 +15,7 @@ from support import all_values, constant, function, serial, total
 from ufl import dx, grad, inner
 
 import dolfinx_gofd as gofd
+from dolfinx_gofd.solution import plain_functions
 
 pytestmark = pytest.mark.filterwarnings("error")
 TIGHT = {"ksp_rtol": 1e-11}
@@ -349,3 +352,17 @@ def test_splitting_at_the_nodes_is_as_good_with_exterior_data_as_without():
     expected = run(0, 100, decay=0)
     errors = [abs(run(*case, decay=1) - expected).max() for case in ((0, 200), (1, 200), (1, 1000))]
     assert errors[0] == pytest.approx(errors[1], rel=1e-3) and max(errors) < 3e-4
+
+
+def test_a_program_of_solutions_needs_no_exception_for_plain_functions(op):
+    def files_entered(create):
+        u, old, v = create(), create(), ufl.TestFunction(op.V)
+        profile = cProfile.Profile()
+        with profile:
+            problem = gofd.Problem(op(u, v) + ufl.inner(u - old - 1, v) * ufl.dx, u)
+            for _ in range(2):
+                old.x.array[:] = problem.solve().x.array
+        return {getattr(entry.code, "co_filename", "") for entry in profile.getstats()}
+
+    assert plain_functions.__file__ not in files_entered(lambda: gofd.Solution(op.V, op))
+    assert plain_functions.__file__ in files_entered(lambda: fem.Function(op.V))
