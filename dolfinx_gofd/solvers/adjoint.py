@@ -5,7 +5,9 @@ derivative by a control is the whole derivative of J. For a Function or a Consta
 For an operator's order it is a central difference between two new operators, without a solve.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -18,24 +20,45 @@ from dolfinx_gofd.equation.functional import Functional
 from dolfinx_gofd.equation.variable import Variable, create_variable
 from dolfinx_gofd.forms.parsing import ParsedForm
 from dolfinx_gofd.operators.base import Operator, scheme_of, with_order
-from dolfinx_gofd.solution.solution import Solution
+from dolfinx_gofd.solution.solution import Destination, Solution
 from dolfinx_gofd.solution.state import weighted_state
-from dolfinx_gofd.solvers.linear import Method
+from dolfinx_gofd.solvers.bounds import Bounds
+from dolfinx_gofd.solvers.linear import LinearSolver
+from dolfinx_gofd.solvers.safeguards import solve_linear
 
 type Control = fem.Constant | fem.Function | Operator
 
 
-class Adjoint:
-    """One functional's adjoint at a method's last solution. Every method is collective."""
+class Solved(NamedTuple):
+    """What the adjoint needs to know of a problem's last solve.
 
-    def __init__(self, method: Method, J: ParsedForm) -> None:
-        if method.solution is None:
-            raise ValueError("The gradient is taken at the last solution. Call solve() first.")
-        self._method, self._equation, self._x = method, method.equation, method.solution
+    Attributes:
+        linear: The linear solver, with its equation.
+        destinations: The user's Function for each block.
+        x: The owned unknowns of the solution.
+        active: Whether each of them rests on a bound.
+        bounds: The bounds, if there are any.
+    """
+
+    linear: LinearSolver
+    destinations: Sequence[Destination]
+    x: np.ndarray
+    active: np.ndarray | bool
+    bounds: Bounds | None
+
+
+class Adjoint:
+    """The adjoint of one functional J at a problem's last solution. Every method is collective."""
+
+    def __init__(self, solved: Solved, J: ParsedForm) -> None:
+        self._solved = solved
+        self._equation = solved.linear.equation
+        self._x = solved.x
+        self._functions = [destination.u for destination in solved.destinations]
         equation, unknown = self._equation, self._equation.unknown
         mapping: dict = {}
         for target, (own, layer) in zip(
-            method.destinations, unknown.by_function().items(), strict=True
+            solved.destinations, unknown.by_function().items(), strict=True
         ):
             mapping |= {target.u: own} | (
                 target.tracker.replacements(layer) if target.tracker else {}
@@ -46,17 +69,17 @@ class Adjoint:
         self._by_values, by_factor = self._by_state(self._functional)
         slope = unknown.pull_back(self._by_values, by_factor)
         jacobian = transposed = equation.derivative.jacobian()
-        system = method.system
+        linear = solved.linear
         with Scratch() as scratch:
             if not jacobian.classify(equation.constraints.free).symmetric:
                 transposed = jacobian.transposed()
                 if transposed.local:
                     scratch(transposed.local)
             try:
-                system.attach(transposed, method.active)
-                self._multipliers = system.solve(system.matrix.constraints.fill(slope))
+                linear.set_operators(transposed, solved.active)
+                self._multipliers = solve_linear(linear, linear.matrix.constraints.fill(slope))
             finally:
-                system.attach(equation.jacobian())
+                linear.set_operators(equation.jacobian())
         # What it costs to change each constrained unknown.
         self._reactions = slope - jacobian.transpose(self._multipliers)
 
@@ -64,7 +87,7 @@ class Adjoint:
         """The derivative by one control."""
         if isinstance(control, Operator):
             return self._by_order(control)
-        if any(control is u for u in self._method.functions):
+        if any(control is u for u in self._functions):
             raise ValueError("The solution cannot be a control. Use a Function of its own.")
         variable = create_variable(control, self._equation.space.mesh)
         values = self._by_variable(variable)
@@ -92,8 +115,8 @@ class Adjoint:
             through_rest = pull_back(variable._replace(terminal=layer.parts[0]))
             values += through_rest
             values += layer.extrapolate_transposed(by_factor - layer.nodal * through_rest)
-        if bounds := self._method.bounds:
-            by_bounds = self._method.active * self._reactions
+        if bounds := self._solved.bounds:
+            by_bounds = self._solved.active * self._reactions
             values += bounds.pull_back(equation, self._x, by_bounds, variable)
         return values
 
@@ -140,10 +163,10 @@ class Adjoint:
                 J = J.substitute(before.replacements(after))
             functional = self._compile(J, new)
             new.prepare()
-            if bounds := self._method.bounds:
+            if bounds := self._solved.bounds:
                 lower, upper = bounds.on_unknowns(new)
                 nearer = np.where(abs(x - lower) < abs(x - upper), lower, upper)
-                x = np.where(self._method.active, nearer, x)
+                x = np.where(self._solved.active, nearer, x)
             new.set(new.constraints.fill(x, new.given))
             residual = new.constraints.fill(new.residual())
             return functional.value().real - new.comm.allreduce(self._multipliers @ residual)
@@ -160,6 +183,6 @@ class Adjoint:
 
     def _compile(self, J: ParsedForm, equation: Equation) -> Functional:
         # J is read as assemble reads it, in which u has its layer only beside a fractional term.
-        pairs = zip(self._method.functions, equation.unknown.by_function().items(), strict=True)
+        pairs = zip(self._functions, equation.unknown.by_function().items(), strict=True)
         given = {f: x if J.terms or isinstance(u, Solution) else None for u, (f, x) in pairs}
         return Functional(J, equation.compiler, given)

@@ -26,7 +26,7 @@ from dolfinx_gofd.forms.term import create_form
 from dolfinx_gofd.operators.base import Operator, scheme_of, space_of
 from dolfinx_gofd.schemes.base import Assembler
 from dolfinx_gofd.solution.weighted_forms import substitute
-from dolfinx_gofd.solvers.linear import System
+from dolfinx_gofd.solvers.linear import LinearSolver
 
 
 class Pencil(Owner):
@@ -68,10 +68,10 @@ class Pencil(Owner):
             self._scheme = self.unknown.bases.leading[0] or self._scheme
         self._forms = mass.local, extra.local
         self._layers: dict | None = None
-        self._system = self._own(System(equation, preconditioner, options))
+        self._linear = self._own(LinearSolver(equation, preconditioner, options))
 
         self._free = free = equation.constraints.free
-        comm, count, pc = equation.comm, int(free.sum()), self._system.krylov.ksp.getPC()
+        comm, count, pc = equation.comm, int(free.sum()), self._linear.ksp.getPC()
         numbers = self.space.numbers[: len(free)][free].astype(PETSc.IntType)
         self.size, self._rows = (
             comm.allreduce(count),
@@ -79,7 +79,7 @@ class Pencil(Owner):
         )
         self._root = root = np.ones(count)
         self.A = self._own(
-            create_shell(comm, count, partial(_on_free, self._system.matrix.apply, free, root, 1))
+            create_shell(comm, count, partial(_on_free, self._linear.matrix.apply, free, root, 1))
         )
         self.precondition = partial(
             _on_free, lambda x: linalg.on_vectors(comm, pc.apply, x, x), free, root, -1
@@ -128,13 +128,13 @@ class Pencil(Owner):
         linalg.scale_matrix(self.B, self._scale, self._scale)
         self._root[:] = self._scale / np.sqrt(self._unit)
         self.A.stateIncrease()
-        self._system.attach(
+        self._linear.set_operators(
             replace(jacobian, local=self._shifted if self._shifted.norm() else None),
             properties=Properties(),
         )
-        with self._system.krylov.options.active(), explain_petsc_errors():
-            self._system.krylov.ksp.setUp()
-            self._system.krylov.ksp.setUpOnBlocks()
+        with self._linear.options.active(), explain_petsc_errors():
+            self._linear.ksp.setUp()
+            self._linear.ksp.setUpOnBlocks()
 
     def require_isolated(self, lowest: np.ndarray) -> None:
         """Raise if eigenvalues belong to the short waves that only the potential acts on."""

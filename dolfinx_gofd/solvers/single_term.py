@@ -29,8 +29,6 @@ from dolfinx_gofd.mesh.spaces import Components
 from dolfinx_gofd.operators.base import Operator, scheme_of, space_of
 from dolfinx_gofd.schemes.base import Load, Scheme, Source
 from dolfinx_gofd.solution.solution import expand, standing_for
-from dolfinx_gofd.solvers.linear import OneStep
-from dolfinx_gofd.solvers.newton import Newton
 from dolfinx_gofd.solvers.problem import BaseProblem
 
 
@@ -79,7 +77,6 @@ class LinearProblem(BaseProblem):
         petsc_options_prefix: str | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__()
         scheme, V = scheme_of(op), space_of(op)
         u = create_function(V) if u is None else u
         require_solution(V, u)
@@ -109,19 +106,19 @@ class LinearProblem(BaseProblem):
         options = ScopedOptions(petsc_options_prefix, petsc_options)
         has_forms = isinstance(f, ufl.core.expr.Expr) and not is_scalar(f)
         equation = Equation(form, [unknown], loads=loads, has_forms=has_forms, name="a")
-        self._method: OneStep = self._own(OneStep(equation, [u], options, preconditioner))
+        super().__init__(equation, [u], options, preconditioner, use_newton=False)
 
     @property
     def A(self) -> PETSc.Mat:
         """The system's shell matrix."""
         require_alive(self)
-        return self._method.system.A
+        return self._linear.A
 
     @property
     def b(self) -> PETSc.Vec:
         """The right-hand side of the last solve."""
         require_alive(self)
-        return self._method.b
+        return self._b
 
 
 class NonlinearProblem(BaseProblem):
@@ -161,7 +158,6 @@ class NonlinearProblem(BaseProblem):
         petsc_options_prefix: str | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__()
         scheme, V = scheme_of(op), space_of(op)
         require_solution(V, u)
         scalar_value(scheme.comm, "coefficient", coefficient)
@@ -177,7 +173,7 @@ class NonlinearProblem(BaseProblem):
         jacobian = None if J is None else complete("J", J, 2, ufl.TrialFunction(V))
         equation = Equation(complete("F", F, 1, u), [unknown], J=jacobian)
         options = ScopedOptions(petsc_options_prefix, petsc_options)
-        self._method = self._own(Newton(equation, [u], options, preconditioner))
+        super().__init__(equation, [u], options, preconditioner, use_newton=True)
 
 
 def create_source(
