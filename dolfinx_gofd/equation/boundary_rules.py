@@ -56,7 +56,7 @@ class BoundaryRule:
         held = set(space.find_orders(self._w, unknown.functions))
         self.others, self.is_explicit = held - {component}, not held
         self.is_direct = self.is_explicit or self._w == own
-        # Under a weight, the rest of the solution should give the data's continuation too.
+        # Under a weight, the lifting of the solution should give the data's continuation too.
         self.is_pointwise = bool(self.scheme.weight) and term.extrapolates
 
     def compile(self, coefficients: Coefficients, compiler: Compiler) -> None:
@@ -121,7 +121,8 @@ class BoundaryRule:
         size = least + self.scheme.cells.rounding**0.5 * self.scheme.dofs.largest(
             np.concatenate([u.x.array for u in self._unknown.functions])
         )
-        for self._shift.value in (size, 2 * size):
+        for shift in (size, 2 * size):
+            self._shift.value = shift
             slopes.append(self._rise.values()[self.scheme.boundary])
         if self.scheme.dofs.anywhere(abs(slopes[1] - slopes[0]) > 0.02 * abs(slopes[0])):
             raise ValueError(

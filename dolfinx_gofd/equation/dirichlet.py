@@ -73,7 +73,7 @@ class Conditions:
         return values
 
     def compute(self) -> tuple[np.ndarray, np.ndarray]:
-        """The unknowns at the constrained dofs, and the rest of the weighted components."""
+        """The unknowns at the constrained dofs, and the lifting of the weighted components."""
         space, unknown, wanted = self._space, self._unknown, self.read_bcs()
         require_finite(space.comm, "bcs", wanted)
         values = np.where(
@@ -90,7 +90,7 @@ class Conditions:
         for weight, rows in self._harmonic():
             values[rows] = weight.extend(values[rows])
         self._check(values)
-        rest, given = values * unknown.is_weighted, np.where(self.held, wanted, values)
+        lifting, given = values * unknown.is_weighted, np.where(self.held, wanted, values)
         if self._differ(given - values, [given, values], self.governed):
             raise ValueError(
                 "bcs differ from the exterior data on the boundary, where the fractional term "
@@ -98,7 +98,7 @@ class Conditions:
                 "write op(u - g, v) with their harmonic extension g."
             )
         values = np.where(self.governed, values, given)
-        return ~self.constraints.free * (values - rest) / unknown.scale, rest
+        return ~self.constraints.free * (values - lifting) / unknown.scale, lifting
 
     def doubt_thin_sets(self, component: int, scheme: Scheme) -> None:
         """Warn if bcs hold dofs of a component that lie neither in nor beside a held cell."""
@@ -118,13 +118,13 @@ class Conditions:
             )
 
     def pull_back(
-        self, by_held: np.ndarray, by_rest: Callable[[], np.ndarray], variable: Variable
+        self, by_held: np.ndarray, by_lifting: Callable[[], np.ndarray], variable: Variable
     ) -> np.ndarray:
         """The derivatives by a variable through ``compute``, whose steps this takes backwards.
 
         Args:
             by_held: Those by the nodal value of each constrained dof.
-            by_rest: Gives those by all nodal values, with the factor held.
+            by_lifting: Gives those by all nodal values, with the factor held.
             variable: The variable.
         """
         unknown, is_bc = self._unknown, self.held & ~self.governed
@@ -132,8 +132,8 @@ class Conditions:
         lifted = [rule for rule in self._leading if rule.term.extension_may_depend_on(variable)]
         inverted = [rule for rule in self._leading if not rule.is_direct]
         if not unknown.is_nodal and (lifted or inverted or self._space.anywhere(self._open)):
-            # Where bcs or bounds hold a weighted dof, the factor makes up for the rest.
-            by_weighted = by_rest() - ~self.governed * by_held
+            # Where bcs or bounds hold a weighted dof, the factor makes up for the lifting.
+            by_weighted = by_lifting() - ~self.governed * by_held
             by_values = np.where(unknown.is_weighted, by_weighted, by_values)
             for weight, rows in self._harmonic():
                 by_values[rows] = weight.extend_transposed(by_values[rows])
@@ -154,11 +154,11 @@ class Conditions:
         states: Sequence[State | None],
         sign: int,
         given: np.ndarray,
-        rest: np.ndarray,
+        lifting: np.ndarray,
     ) -> np.ndarray:
         """The bound on the unknowns for a lower (sign -1) or upper (+1) one on nodal values."""
         unknown, free = self._unknown, self.constraints.free
-        known = (rest + given * unknown.scale).real
+        known = (lifting + given * unknown.scale).real
         slack, is_known = sign * (bound - known), ~free | self.governed
         rounding = 1e-9 * max(
             self._space.largest(x[np.isfinite(x) & (abs(x) < 1e19)]) for x in (known, bound)
@@ -169,10 +169,10 @@ class Conditions:
                 "exterior data or bcs prescribe. Relax it at those dofs."
             )
         # A weighted function that starts on its bound must leave it inwards, faster than its layer.
-        flat = (State(x, 0 * x) for x in self._space.split(rest))
-        slope = unknown.read([a or b for a, b in zip(states, flat, strict=True)], rest)
+        flat = (State(x, 0 * x) for x in self._space.split(lifting))
+        slope = unknown.read([a or b for a, b in zip(states, flat, strict=True)], lifting)
         on_boundary = np.where(free & (slack <= rounding), slope, sign * np.inf)
-        return np.where(is_known, on_boundary, (bound - rest.real) / unknown.scale)
+        return np.where(is_known, on_boundary, (bound - lifting.real) / unknown.scale)
 
     def read_bcs(self) -> np.ndarray:
         """The values of bcs at their owned dofs, and zero elsewhere."""
@@ -195,13 +195,19 @@ class Conditions:
         return variable.add_up(np.bincount(origins, by_bcs, 1 + len(array))[1:].astype(float))
 
     def _harmonic(self) -> Iterator[tuple[Weight, np.ndarray]]:
-        """The weighted components of whose rest the data's own continuation says nothing."""
+        """Yield (weight, rows) for each weighted component whose lifting must be harmonic.
+
+        Those are the components whose boundary values are not simply the exterior data, so that
+        the data's own extension cannot serve.
+        """
         for rule in self._leading:
-            if rule.scheme.weight and (
-                self._space.anywhere((self._open & self.held)[rule.rows])
-                if rule.is_explicit
-                else not (rule.is_direct or rule.is_pointwise)
-            ):
+            if rule.scheme.weight is None:
+                continue
+            if rule.is_explicit:
+                is_harmonic = self._space.anywhere((self._open & self.held)[rule.rows])
+            else:
+                is_harmonic = not rule.is_direct and not rule.is_pointwise
+            if is_harmonic:
                 yield rule.scheme.weight, rule.rows
 
     def _invert(self, values: np.ndarray) -> None:
@@ -210,7 +216,7 @@ class Conditions:
         for _ in range(_MOST_STEPS):
             errors = [0.0]
             for rule in rules:
-                self._unknown.set_rest(values)
+                self._unknown.set_lifting(values)
                 step = rule.step()
                 values[rule.rows] -= np.where(np.isfinite(step), step, 0)
                 errors.append(largest(step[rule.scheme.boundary]))
@@ -231,7 +237,7 @@ class Conditions:
 
     def _check(self, values: np.ndarray) -> None:
         space = self._space
-        self._unknown.set_rest(values)
+        self._unknown.set_lifting(values)
         for rule in self._rules:
             data, boundary = rule.term.extension.values, rule.scheme.boundary
             if not rule.is_explicit:

@@ -1,7 +1,6 @@
 """The residual of a form with fractional terms, and its derivative, on the unknowns."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 from petsc4py import PETSc
 
@@ -49,12 +48,12 @@ class Equation(Owner):
 
     Attributes:
         derivative: The derivative of ``F``.
-        linearisation: The same, or else ``J``.
+        linearisation: ``J`` if that is given, or else the derivative of ``F``.
         is_linear: Whether the residual is affine in the unknowns.
         has_kinks: Whether its derivative may jump.
         mesh: The mesh on which its forms are integrated.
         given: The unknowns at the constrained dofs, and zero elsewhere, as of ``prepare``.
-        rest: The rest of the weighted components at that time.
+        lifting: The lifting of the weighted components at that time.
     """
 
     def __init__(
@@ -71,14 +70,17 @@ class Equation(Owner):
         name: str = "F",
     ) -> None:
         super().__init__()
-        self.F, self.compiler, self._loads = F, compiler or Compiler(), loads
+        self.F = F
+        self.compiler = compiler or Compiler()
+        self._loads = loads
         self.unknown = unknown = Unknown(functions, F.terms)
-        self.space, self.comm = unknown.space, unknown.space.comm
+        self.space = unknown.space
+        self.comm = unknown.space.comm
         self.mesh = integration_mesh(F.terms, self.space.mesh)
         self.terms = compile_terms(
             F.terms, [unknown.bases.extrapolates(term, functions) for term in F.terms]
         )
-        forms = [F, *further, *filter(None, [J])]
+        forms = [F, *further] if J is None else [F, *further, J]
         self.coefficients = Coefficients(forms, self.mesh, unknown.by_function())
         self.conditions = Conditions(unknown, self.terms, bcs)
         self.constraints = self.conditions.constraints
@@ -90,6 +92,8 @@ class Equation(Owner):
         self.linearisation = self.derivative
         if J is not None:
             self.linearisation = self._own(Linearisation(J, unknown, self.compiler, self.mesh))
+        self._compiled_for: dict | None = None
+        self._assemble_local: Load | None = None
         self._samplings = Samplings(unknown, self.coefficients, self.compiler)
         self._compile()
 
@@ -107,13 +111,17 @@ class Equation(Owner):
         for component, scheme in enumerate(unknown.bases.leading):
             if scheme and any(bcs) and not self.derivative.diagonal_orders.get(component):
                 self.conditions.doubt_thin_sets(component, scheme)
-        self.given, self.rest = np.zeros((2, self.space.owned), PETSc.ScalarType)
+        self.given = np.zeros(self.space.owned, PETSc.ScalarType)
+        self.lifting = np.zeros_like(self.given)
 
     def require_whole_data(self) -> None:
         """Raise if UFL has parted exterior data from the operand that takes them as its values."""
-        terms, find_tested = self.F.terms, self.unknown.bases.find_tested
+        terms = self.F.terms
+        find_tested = self.unknown.bases.find_tested
         mirrored = {(term.call, find_tested(term)) for term in terms if term.is_transposed}
-        for term in (term for term in terms if term.amount != 0):
+        for term in terms:
+            if term.amount == 0:
+                continue
             if term.is_part and not depends_on(term.w, self.unknown.functions):
                 raise ValueError(
                     "The form has exterior data from ufl.rhs or ufl.diff, but not the operand of "
@@ -135,12 +143,12 @@ class Equation(Owner):
         self.coefficients.update()
         if not self.unknown.is_nodal:
             exteriors = self.space.split(self.conditions.exterior())
-            for layer, exterior in zip(self.unknown.layers, exteriors, strict=True):
-                self.coefficients.adopt_plain_functions(layer, exterior)
-        if self.coefficients.weighted is not self._layers:
+            for function, exterior in zip(self.unknown.weighted_functions, exteriors, strict=True):
+                self.coefficients.adopt_plain_functions(function, exterior)
+        if self.coefficients.weighted is not self._compiled_for:
             self._compile()
         if with_conditions:
-            self.given, self.rest = self.conditions.compute()
+            self.given, self.lifting = self.conditions.compute()
         self._load = np.zeros(self.space.owned, PETSc.ScalarType)
         for name, rows, assemble in self._loads:
             values = assemble()
@@ -148,18 +156,23 @@ class Equation(Owner):
             self._load[rows] += values
 
     def set(self, x: np.ndarray) -> None:
-        """Give the unknown the values for ``x``."""
-        self.unknown.set(x, self.rest)
+        """Give the unknown Functions the values for the owned unknowns ``x``."""
+        self.unknown.set(x, self.lifting)
 
     def residual(self) -> np.ndarray:
-        """The residual at the values that were last ``set``."""
-        r = -self._load if self.F.local is None else self._assemble() - self._load
+        """Return the owned entries of the residual, at the unknowns that were last ``set``."""
+        r = -self._load
+        if self.F.local is not None:
+            if self._assemble_local is None:
+                form = self.unknown.weigh(self.F.local, self.coefficients)
+                self._assemble_local = compile_vector(form, self.space, self.compiler, self.mesh)
+            r = r + self._assemble_local()
         for term, test in zip(self.terms, self._tests, strict=True):
             r = r + test().transpose(term.scale * term.action())
         return r
 
     def jacobian(self) -> Jacobian:
-        """The matrix of ``linearisation`` there."""
+        """Return the matrix of ``linearisation``, at the unknowns that were last ``set``."""
         return self.linearisation.jacobian()
 
     def advise(self) -> None:
@@ -169,21 +182,17 @@ class Equation(Owner):
                 term.scheme.advise()
 
     def _compile(self) -> None:
-        """Put in what the Functions now stand for."""
+        """Compile the terms for what the form's Functions now stand for."""
         for term in self.terms:
             term.compile(self.coefficients, self.compiler)
         self._tests = list(map(self._samplings.of_tests, self.F.terms))
         self.conditions.compile(self.coefficients, self.compiler)
         for linearisation in dict.fromkeys([self.derivative, self.linearisation]):
             linearisation.compile(self.coefficients, self._samplings)
-        vars(self).pop("_assemble", None)
-        self._layers = self.coefficients.weighted
+        self._assemble_local = None
+        self._compiled_for = self.coefficients.weighted
 
     def _require_unmoved(self) -> None:
+        """Raise if the mesh has moved and forms are integrated over it, or else only warn."""
         for scheme in dict.fromkeys(term.scheme for term in self.terms):
             scheme.require_unmoved(strictly=self._has_forms)
-
-    @cached_property
-    def _assemble(self) -> Load:
-        form = self.unknown.weigh(self.F.local, self.coefficients)
-        return compile_vector(form, self.space, self.compiler, self.mesh)

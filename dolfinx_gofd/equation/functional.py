@@ -89,12 +89,12 @@ class Functional:
         by_itself = self.differentiate(variable)
         if not layer or not any(layer.weights):
             return np.array([by_itself, 0 * by_itself])
-        by_rest, by_factor, by_probe = (
+        by_lifting, by_factor, by_regularised = (
             self.differentiate(variable._replace(terminal=f))
             for f in (*layer.parts, layer.regularised)
         )
-        by_factor += layer.scale * by_probe - layer.nodal * (by_rest + by_probe)
-        return np.array([by_itself + by_rest + by_probe, layer.is_weighted * by_factor])
+        by_factor += layer.scale * by_regularised - layer.nodal * (by_lifting + by_regularised)
+        return np.array([by_itself + by_lifting + by_regularised, layer.is_weighted * by_factor])
 
     @cached_property
     def _vectors(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

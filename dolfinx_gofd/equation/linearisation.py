@@ -45,7 +45,7 @@ class Linearisation(Owner):
         self.form = form._replace(terms=tuple(term for term in form.terms if term not in nodal))
         self._nodal = [NodalTerm(term, unknown) for term in nodal]
         self._tested = [unknown.bases.find_tested(term) for term in self.form.terms]
-        self._layers: list | None = None
+        self._compiled_for: list | None = None
         self._sparse: PETSc.Mat | None = None
         self._jacobian = Jacobian(unknown.space, (), None)
 
@@ -56,8 +56,8 @@ class Linearisation(Owner):
             nodal.compile(coefficients, self._compiler)
         self._sides = [(samplings.of_tests(term), samplings.of_trials(term)) for term in terms]
         layers = local and list(map(coefficients.weighted.get, local.coefficients()))
-        if layers != self._layers:
-            self._local, self._layers = self._unknown.weigh(local, coefficients), layers
+        if layers != self._compiled_for:
+            self._local, self._compiled_for = self._unknown.weigh(local, coefficients), layers
             self._watcher = ChangeDetector(find_data(self._local), self._unknown.space.comm)
             vars(self).pop("_assemble", None)
 
@@ -72,16 +72,16 @@ class Linearisation(Owner):
         local = old.local if self._nodal else self._sparse
         if self._nodal and any(changes):
             local = self._own(add_nodal_terms(self._sparse, self._nodal), replacing=local)
-        couplings = []
+        nonlocal_blocks = []
         for term, (test, trial), row in zip(
             self.form.terms, self._sides, self._tested, strict=True
         ):
             scale = scalar_value(old.space.comm, "coefficient", term.scale)
-            couplings.append(
+            nonlocal_blocks.append(
                 NonlocalBlock(term.scheme, scale, test(), trial(), row, term.is_transposed)
             )
-        if local is not old.local or tuple(couplings) != old.couplings:
-            self._jacobian = Jacobian(old.space, tuple(couplings), local)
+        if local is not old.local or tuple(nonlocal_blocks) != old.nonlocal_blocks:
+            self._jacobian = Jacobian(old.space, tuple(nonlocal_blocks), local)
         return self._jacobian
 
     @cached_property
@@ -154,8 +154,10 @@ def add_nodal_terms(local: PETSc.Mat | None, terms: Sequence[NodalTerm]) -> PETS
     with Scratch() as scratch:
         first, *others = [scratch(term.assemble()) for term in terms]
         total = linalg.create_diagonal(first.comm.tompi4py(), np.zeros(first.getLocalSize()[0]))
-        for matrix in (first, *others, *[local] * bool(local)):
+        for matrix in (first, *others):
             linalg.add_matrix(total, 1, matrix)
+        if local is not None:
+            linalg.add_matrix(total, 1, local)
     return total
 
 

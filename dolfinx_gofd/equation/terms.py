@@ -24,9 +24,15 @@ from dolfinx_gofd.solution.coefficients import Coefficients
 type Current = Callable[[], InterpolationMatrix]
 
 
-def to_unknowns(scheme: Scheme) -> np.ndarray:
-    """The factors that turn nodal values, with each regularised weight in them, into unknowns."""
-    return ~scheme.fixed / (scheme.weight.regularised if scheme.weight else 1.0)
+def inverse_weight(scheme: Scheme) -> np.ndarray:
+    """Return 1 / ω at each owned free dof of a scheme, and 0 at each fixed one.
+
+    ω vanishes on the boundary, so its regularised value is used there. Without a weight it is 1.
+    """
+    is_free = ~scheme.fixed
+    if scheme.weight is None:
+        return is_free.astype(float)
+    return is_free / scheme.weight.regularised
 
 
 class Operand:
@@ -58,10 +64,12 @@ class Operand:
         scheme, values = self._scheme, self._parts[0].values()
         if not scheme.weight:
             return np.where(scheme.fixed, 0, values - extension)
-        rest = self._parts[1].values()
-        result = (values - np.where(scheme.boundary, rest, extension)) * to_unknowns(scheme)
+        lifting = self._parts[1].values()
+        result = (values - np.where(scheme.boundary, lifting, extension)) * inverse_weight(scheme)
         if self._extrapolates:
-            result += scheme.boundary * scheme.weight.divide(~scheme.boundary * (rest - extension))
+            result += scheme.boundary * scheme.weight.divide(
+                ~scheme.boundary * (lifting - extension)
+            )
         return np.where(scheme.fixed, 0, result)
 
     def pull_back(self, by_unknowns: np.ndarray, variable: Variable) -> np.ndarray | float:
@@ -74,14 +82,14 @@ class Operand:
         return ~self._scheme.boundary * -sum(self._by_parts(by_unknowns))
 
     def _by_parts(self, by_unknowns: np.ndarray) -> list[np.ndarray]:
-        scheme, by_values = self._scheme, by_unknowns * to_unknowns(self._scheme)
+        scheme, by_values = self._scheme, by_unknowns * inverse_weight(self._scheme)
         if not scheme.weight:
             return [by_values]
-        by_rest = scheme.boundary * -by_values
+        by_lifting = scheme.boundary * -by_values
         if self._extrapolates:
             by_limits = scheme.boundary * ~scheme.fixed * by_unknowns
-            by_rest += scheme.weight.divide_transposed(by_limits)
-        return [by_values, by_rest]
+            by_lifting += scheme.weight.divide_transposed(by_limits)
+        return [by_values, by_lifting]
 
 
 class CompiledTerm:
@@ -185,8 +193,8 @@ class Samplings:
     def of_trials(self, term: Term) -> Current:
         """The map from the unknowns to the w of a bilinear term."""
         trials = self._unknown.space.trials
-        has_rest = not self._unknown.bases.extrapolates(term, trials)
-        return self._find(term.scheme, term.w, trials, _scale_trials, has_rest)
+        has_lifting = not self._unknown.bases.extrapolates(term, trials)
+        return self._find(term.scheme, term.w, trials, _scale_trials, has_lifting)
 
     def _find(
         self,
@@ -194,11 +202,11 @@ class Samplings:
         side: ufl.core.expr.Expr,
         arguments: list[ufl.Argument],
         finish: Callable[..., InterpolationMatrix],
-        has_rest: bool,
+        has_lifting: bool,
     ) -> Current:
         parts = [side]
         if scheme.weight:
-            parts = [self._coefficients.at_nodes(side, x) for x in (True, False)[: 1 + has_rest]]
+            parts = [self._coefficients.at_nodes(side, x) for x in (True, False)[: 1 + has_lifting]]
         if (key := (scheme, *parts)) not in self._known:
             space, dofs = self._unknown.space, scheme.dofs
             maps = [LinearMap(part, arguments, space, dofs, self._compiler) for part in parts]
@@ -209,20 +217,20 @@ class Samplings:
 def _scale_tests(
     scheme: Scheme, unknown: Unknown, whole: InterpolationMatrix
 ) -> InterpolationMatrix:
-    return whole.scaled(to_unknowns(scheme), unknown.test.scale).conjugate()
+    return whole.scaled(inverse_weight(scheme), unknown.test.scale).conjugate()
 
 
 def _scale_trials(
     scheme: Scheme,
     unknown: Unknown,
     whole: InterpolationMatrix,
-    rest: InterpolationMatrix | None = None,
+    lifting: InterpolationMatrix | None = None,
 ) -> InterpolationMatrix:
-    # The rests hold the components without a weight, so those enter the operand's limit twice.
-    if rest is not None:
-        rest = rest.scaled(scheme.boundary, ~unknown.is_weighted)
-        whole = InterpolationMatrix(whole.source, whole.matrix - rest.matrix)
-    return whole.scaled(to_unknowns(scheme), unknown.scale)
+    # The liftings hold the components without a weight, so those enter the operand's limit twice.
+    if lifting is not None:
+        lifting = lifting.scaled(scheme.boundary, ~unknown.is_weighted)
+        whole = InterpolationMatrix(whole.source, whole.matrix - lifting.matrix)
+    return whole.scaled(inverse_weight(scheme), unknown.scale)
 
 
 def _keep(finish: Callable[..., InterpolationMatrix], maps: list[LinearMap]) -> Current:

@@ -89,7 +89,7 @@ class Surroundings:
                 f"{count:.3g} points and {shortage}. Set a smaller exterior_reach."
             )
         self._toeplitz = Toeplitz(
-            scheme.symbol, padded_shape, comm, scheme.distributed, scheme.threads
+            scheme.grid_symbol, padded_shape, comm, scheme.distributed, scheme.threads
         )
 
         # The two grids are cut into different slabs, so the planes of the inner one change ranks.

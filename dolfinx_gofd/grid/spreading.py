@@ -23,8 +23,8 @@ from dolfinx_gofd.mesh.dofs import Dofs
 # By dimension: the degree that a rule needs for each grid spacing along a cell. It rises to the
 # second figure on cells that span many, where the Gauss points must be denser than the grid.
 _DENSITY = {1: (12.0, 12.0), 2: (2.5, 5.0), 3: (1.5, 3.0)}
-# The smoother splines of order six need only this share of the latter.
-_RELIEF = {1: 1.0, 2: 0.7, 3: 0.5}
+# The splines of order six are smoother, and need only this in place of the second figure.
+_DENSITY_FOR_ORDER_SIX = {1: 12.0, 2: 3.5, 3: 1.5}
 
 
 def spline_order(degree: int) -> int:
@@ -38,10 +38,14 @@ def resolving_degrees(dofs: Dofs, spacing: float, oscillates: bool = True) -> np
     An integrand that does not oscillate with the grid varies fastest at the boundary, where the
     points of a high degree crowd. So it needs the least density, and half of that on a large cell.
     """
-    (least, most), spans = _DENSITY[dofs.cells.dim], dofs.cells.diameters / spacing
-    most = max(least, most * (1 if dofs.degree == 1 else _RELIEF[dofs.cells.dim]))
-    across = spans * np.minimum(least + np.maximum(spans - 2, 0) * (most - least) / 6, most)
-    if not oscillates:
+    dim = dofs.cells.dim
+    least, most = _DENSITY[dim]
+    spans = dofs.cells.diameters / spacing
+    if oscillates:
+        if dofs.degree > 1:
+            most = _DENSITY_FOR_ORDER_SIX[dim]
+        across = spans * np.minimum(least + np.maximum(spans - 2, 0) * (most - least) / 6, most)
+    else:
         across = least * np.minimum(spans, 4 + spans / 2)
     if not dofs.cells.is_simplex:  # A product rule has fewer points in the same volume.
         across *= 1.5
@@ -206,11 +210,11 @@ class GridSpreading(Spreading):
         return result
 
     def to_grid(self, values: np.ndarray) -> np.ndarray:
-        """The first, for owned values."""
+        """Return S x on this rank's slab, for the real values x at the owned dofs."""
         return self.to_slab(self._dofs.with_ghosts(values))
 
     def from_grid(self, values: np.ndarray) -> np.ndarray:
-        """The whole of the second, at the owned dofs."""
+        """Return Sᵀ y at the owned dofs, summed over all ranks, for y on this rank's slab."""
         return self._dofs.accumulate(self.from_slab(values))[: self._dofs.owned]
 
     def assemble_transpose(self) -> PETSc.Mat:

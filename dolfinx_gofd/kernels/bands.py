@@ -91,7 +91,7 @@ class Band:
         self.reach = math.ceil(_WIDTHS[fine.dim] * self._gaussians.times.max() ** 0.5)
         self._factors = np.stack([_fit(t, order, self.reach) for t in self._gaussians.times], 1)
 
-    def response(self, squares: np.ndarray) -> np.ndarray:
+    def evaluate_symbol(self, squares: np.ndarray) -> np.ndarray:
         """About its symbol, at the given values of ξ²."""
         return self._split.unit * self._gaussians.evaluate(squares * self._split.spacing**2)
 

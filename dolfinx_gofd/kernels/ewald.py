@@ -77,7 +77,10 @@ class Splitting:
         return np.zeros(())
 
     def filter_between(self, ratio: float) -> Gaussians:
-        """What the far part has beside its Gaussians, less the same for a coarser spacing."""
+        """Return the further Gaussians by which the far symbol exceeds that of a coarser grid.
+
+        That grid's spacing is ``ratio`` times this one's. There are none without a horizon.
+        """
         return Gaussians(np.empty(0), np.empty(0))
 
     def stencil(self, order: int, shape: Sequence[int]) -> np.ndarray:

@@ -17,6 +17,7 @@ from scipy import fft, special
 
 from dolfinx_gofd.kernels.boundary_correction import diffuse_power, fit_across_layer
 from dolfinx_gofd.kernels.ewald import Gaussians, Splitting
+from dolfinx_gofd.kernels.radial import sphere_area
 
 # The near part must lie within the horizon, which takes this many spacings.
 LEAST_HORIZON = 5
@@ -130,7 +131,7 @@ def integrate_tail(density: Callable, dim: int, horizon: float) -> float:
     values = density(ends) * ends**dim
     if not values.all():
         return 0.0
-    power, sphere = np.log2(values[0] / values[1]), 2 * np.pi ** (dim / 2) / math.gamma(dim / 2)
+    power = np.log2(values[0] / values[1])
 
     def integrand(log: float) -> float:
         r = horizon * math.exp(log)
@@ -138,4 +139,4 @@ def integrate_tail(density: Callable, dim: int, horizon: float) -> float:
 
     # Beyond the last distance the kernel is a pure power, or has vanished.
     inner = integrate.quad(integrand, 0, 100, points=[0.1, 1, 10], epsabs=0, epsrel=1e-12)[0]
-    return sphere * (inner + integrand(100) / power)
+    return sphere_area(dim) * (inner + integrand(100) / power)

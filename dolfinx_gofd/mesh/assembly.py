@@ -153,7 +153,7 @@ def assemble_stiffness(dofs: Dofs) -> PETSc.Mat:
 
 
 def assemble_mass(dofs: Dofs) -> PETSc.Mat:
-    """The same for the mass matrix."""
+    """Return a new mass matrix, without boundary conditions. Collective."""
     M = MatrixSum(dofs)
     for batch in create_batches(dofs.cells, mass_degree(dofs), most_points=M.most_points):
         M.add(batch, {(0, 0): batch.measure})

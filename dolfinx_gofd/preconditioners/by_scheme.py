@@ -52,7 +52,7 @@ def _for_galerkin(scheme: GalerkinScheme) -> Preconditioner:
         linalg.scale_matrix(prolongation, 1 / scheme.weight.regularised, None)
     if scheme.levels:
         to_vertices = multigrid.dofs.interpolation_from(scheme.dofs)
-        scheme.traits = {"levels": to_vertices @ scheme.dof_levels}
+        scheme.local_parameters = {"levels": to_vertices @ scheme.dof_levels}
     levels = AdditiveMultilevel(multigrid, scheme.kernel)
     return SmoothedMultilevel(prolongation, levels, scheme.dofs)
 
@@ -63,7 +63,7 @@ def _for_variable_order(scheme: VariableOrderScheme) -> Preconditioner:
     preconditioner = _for_galerkin(mean)
     to_vertices = mean.laplacian.multigrid.dofs.interpolation_from(scheme.dofs)
     orders = to_vertices @ scheme.dofs.with_ghosts(scheme.orders)
-    scheme.traits = mean.traits | {"orders": orders}
+    scheme.local_parameters = mean.local_parameters | {"orders": orders}
     return preconditioner
 
 

@@ -17,7 +17,7 @@ from dolfinx_gofd.equation.equation import Equation
 from dolfinx_gofd.equation.jacobian import Constrained
 from dolfinx_gofd.mesh.spaces import ProductSpace
 from dolfinx_gofd.preconditioners.field_split import BlockPreconditioner
-from dolfinx_gofd.preconditioners.sparse import add_coupling, create_upwinded
+from dolfinx_gofd.preconditioners.sparse import add_nonlocal_block, create_upwinded
 from dolfinx_gofd.schemes.base import Scheme
 
 PRECONDITIONERS = ("icc", "icc-star", "multilevel", "none")
@@ -96,11 +96,11 @@ class Preconditioning(Owner):
         """A new matrix each time, since its pattern follows the values in the form."""
         jacobian, constraints = self._matrix.jacobian, self._matrix.constraints
         P = linalg.create_diagonal(jacobian.space.comm, 0.0 * constraints.free)
-        for coupling in jacobian.couplings:
-            if (scheme := coupling.scheme) not in self._surrogates:
+        for block in jacobian.nonlocal_blocks:
+            if (scheme := block.scheme) not in self._surrogates:
                 pattern = "star" if self._name == "icc-star" else "box"
                 self._surrogates[scheme] = self._own(scheme.create_surrogate(pattern))
-            add_coupling(P, coupling, self._surrogates[scheme], jacobian.space)
+            add_nonlocal_block(P, block, self._surrogates[scheme], jacobian.space)
         if local is not None:
             linalg.add_matrix(P, 1, local)
         constraints.restrict(P, identity=True).setOption(P.Option.SYMMETRIC, self._is_symmetric)

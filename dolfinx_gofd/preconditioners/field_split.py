@@ -71,7 +71,11 @@ class BlockPreconditioner(Owner):
     def _suits(self, matrix: Constrained, local: PETSc.Mat | None) -> bool:
         """Whether the blocks still suit, both for rough vectors and for smooth ones."""
         old, new, free = self._built_for, matrix.jacobian, matrix.constraints.free
-        if not old or old.jacobian.couplings != new.couplings or bool(local) != bool(self._local):
+        if (
+            not old
+            or old.jacobian.nonlocal_blocks != new.nonlocal_blocks
+            or bool(local) != bool(self._local)
+        ):
             return False
         is_stale, ones = old.constraints.free != free, np.ones(len(free))
         if local is not None:
@@ -131,26 +135,26 @@ class _FractionalBlock(_Block):
 
     def update(self, jacobian: Jacobian, local: PETSc.Mat | None, free: np.ndarray) -> None:
         scheme = self._scheme
-        mixture: list[tuple[float, Scheme]] = []
+        operators: list[tuple[float, Scheme]] = []
         self._left = self._right = np.ones(len(self.rows))
-        own = [c for c in jacobian.couplings if c.tested == self._component]
-        for coupling in sorted(own, key=lambda c: c.scheme is not scheme):
-            _, left, right = jacobian.nodal_factors(coupling)
+        own = [c for c in jacobian.nonlocal_blocks if c.tested == self._component]
+        for nonlocal_block in sorted(own, key=lambda c: c.scheme is not scheme):
+            _, left, right = jacobian.nodal_factors(nonlocal_block)
             means = [self._mean(abs(side)) for side in (left, right)]
-            if not mixture and all(means):
+            if not operators and all(means):
                 self._left, self._right = (
                     np.where(scheme.fixed, 1, np.maximum(abs(side) / mean, _LEAST_FACTOR))
                     for side, mean in zip((left, right), means, strict=True)
                 )
-            mixture.append((math.prod(means), coupling.scheme))
-        mixture = mixture or [(0.0, scheme)]
+            operators.append((math.prod(means), nonlocal_block.scheme))
+        operators = operators or [(0.0, scheme)]
 
         if local is None:
-            return self._levels.update(mixture, None)
+            return self._levels.update(operators, None)
         with Scratch() as scratch:
             block, root = scratch(self._extract(local)), (self._left * self._right) ** -0.5
             linalg.scale_matrix(block, root, root)
-            self._levels.update(mixture, block)
+            self._levels.update(operators, block)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         self._r.array[:] = x / self._left

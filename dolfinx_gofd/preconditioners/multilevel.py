@@ -3,7 +3,8 @@
 The operator is spectrally equivalent to the s-th power of the pencil (K, M) of P1 stiffness
 and mass matrices. GAMG's hierarchy for K splits the spectrum into bands, and within a band
 that power is close to the diagonal diag(K)^s diag(M)^(1-s). So the inverse is approximated by
-a sum over levels, Σ P_l R_l P_lᵀ, with sparse matrices R_l.
+a sum over levels, Σ P_l R_l P_lᵀ, with sparse matrices R_l. This is an additive multilevel
+preconditioner, of the BPX type.
 """
 
 import itertools
@@ -22,7 +23,7 @@ from dolfinx_gofd._util.linalg import diagonal_of, multiply, scale_matrix
 from dolfinx_gofd._util.ownership import Owner, Scratch
 from dolfinx_gofd.kernels.fractional import Kernel
 from dolfinx_gofd.laplacian.multigrid import Multigrid
-from dolfinx_gofd.schemes.base import Response
+from dolfinx_gofd.schemes.base import SymbolFunction
 
 # One more Jacobi step on GAMG's interpolations keeps each level within its own band.
 _SMOOTHING = 0.6
@@ -35,13 +36,13 @@ _LEAST_SHARE = 0.02
 _LARGEST_DENSE_LEVEL = 500
 
 
-class Spectral(Protocol):
+class OperatorSymbol(Protocol):
     """What a preconditioner needs to know of a discrete operator."""
 
-    traits: dict[str, np.ndarray]
+    local_parameters: dict[str, np.ndarray]
 
-    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
-        """Its symbol at values of |ξ|², and perhaps of its traits, which vary in space."""
+    def evaluate_symbol(self, squares: np.ndarray, **local_parameters: np.ndarray) -> np.ndarray:
+        """Return its symbol at values of |ξ|², and perhaps of its local parameters."""
 
     @property
     def sparse_approximation(self) -> PETSc.Mat:
@@ -49,13 +50,13 @@ class Spectral(Protocol):
 
 
 # Operators on one space, each with a factor that is not negative.
-type Mixture = Sequence[tuple[float, Spectral]]
+type OperatorSum = Sequence[tuple[float, OperatorSymbol]]
 
 
 class Preconditioner(Protocol):
     """An approximate inverse of fractional terms plus a local one, on the free unknowns."""
 
-    def update(self, mixture: Mixture, local: PETSc.Mat | None) -> None:
+    def update(self, operators: OperatorSum, local: PETSc.Mat | None) -> None:
         """Take new terms."""
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -97,14 +98,14 @@ class AdditiveMultilevel(Owner):
         for level, P in zip(self._levels, self._interpolations, strict=False):
             level.connect(P)
 
-    def update(self, mixture: Mixture, local: PETSc.Mat | None, done: float = 0.0) -> None:
+    def update(self, operators: OperatorSum, local: PETSc.Mat | None, done: float = 0.0) -> None:
         """Weigh the levels for new terms, beside a smoother that has ``done`` part of the work."""
-        traits = [part.traits for _, part in mixture]
+        local_parameters = [part.local_parameters for _, part in operators]
 
-        def response(squares: np.ndarray, is_nodal: bool = True) -> np.ndarray:
+        def evaluate_symbol(squares: np.ndarray, is_nodal: bool = True) -> np.ndarray:
             symbols = (
-                c * part.response(squares, **(own if is_nodal else {}))
-                for (c, part), own in zip(mixture, traits, strict=True)
+                c * part.evaluate_symbol(squares, **(own if is_nodal else {}))
+                for (c, part), own in zip(operators, local_parameters, strict=True)
             )
             return sum(symbols, 0 * squares)
 
@@ -115,15 +116,19 @@ class AdditiveMultilevel(Owner):
             finer = np.array(np.inf)
             for level, term in zip(self._levels, terms, strict=True):
                 if level is self._levels[-1] and self._coarsest:
-                    uniform = partial(response, is_nodal=False)
+                    uniform = partial(evaluate_symbol, is_nodal=False)
                     level.set(self._coarsest.invert(uniform, term, finer))
-                    if any(traits):
-                        # Its spectrum knows nothing of the traits, so each row needs a factor.
-                        level.weigh(level.energy(uniform) / level.energy(response).clip(1e-300))
+                    if any(local_parameters):
+                        # Its spectrum ignores the local parameters, so each row needs a factor.
+                        level.weigh(
+                            level.energy(uniform) / level.energy(evaluate_symbol).clip(1e-300)
+                        )
                     else:
                         level.weigh(np.ones(len(level.mass)))
                     return
-                energy = level.energy(response) + (0 if term is None else abs(diagonal_of(term)))
+                energy = level.energy(evaluate_symbol) + (
+                    0 if term is None else abs(diagonal_of(term))
+                )
                 energy = np.where(energy > 0, energy, level.mass)
                 if done and level is self._levels[0]:
                     finer = energy / level.mass / done
@@ -131,9 +136,9 @@ class AdditiveMultilevel(Owner):
                 level.weigh(np.maximum(1 - energy / level.mass / finer, _LEAST_SHARE) / energy)
                 if level is not self._levels[-1]:
                     finer = level.restrict_ratio(energy)
-                    traits[:] = [
+                    local_parameters[:] = [
                         {name: level.restrict_ratio(x * level.mass) for name, x in own.items()}
-                        for own in traits
+                        for own in local_parameters
                     ]
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -180,8 +185,8 @@ class _Level(Owner):
         scale_matrix(shape, cut, cut)
         shape.shift(1)
 
-    def energy(self, response: Response) -> np.ndarray:
-        return response(self._stiffness / self.mass) * self._seen
+    def energy(self, evaluate_symbol: SymbolFunction) -> np.ndarray:
+        return evaluate_symbol(self._stiffness / self.mass) * self._seen
 
     def connect(self, P: PETSc.Mat) -> None:
         self.P = self._own(self._K.matMult(P))
@@ -216,9 +221,11 @@ class _Spectrum:
         values, self._vectors = scipy.linalg.eigh(self._gather(K), self._gather(M))
         self._squares = np.abs(values)
 
-    def invert(self, response: Response, local: PETSc.Mat | None, finer: np.ndarray) -> PETSc.Mat:
+    def invert(
+        self, evaluate_symbol: SymbolFunction, local: PETSc.Mat | None, finer: np.ndarray
+    ) -> PETSc.Mat:
         """The level's matrix R, given the energy over mass of the next finer level."""
-        U, symbol = self._vectors, response(self._squares)
+        U, symbol = self._vectors, evaluate_symbol(self._squares)
         if local is not None:
             symbol = symbol + np.abs(np.sum(U * (self._gather(local) @ U), axis=0))
         # All factors may be zero, as before a first time step. The mass then stands in.

@@ -13,7 +13,7 @@ from dolfinx_gofd._util.options import ScopedOptions
 from dolfinx_gofd._util.ownership import Owner, Scratch
 from dolfinx_gofd.laplacian.multigrid import choose_direct_solver
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, Mixture
+from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, OperatorSum
 
 # The share of the finest level's work that the smoother does.
 _DONE = 0.5
@@ -48,10 +48,10 @@ class SmoothedMultilevel(Owner):
             "sub_pc_type": "icc",
         }
 
-    def update(self, mixture: Mixture, local: PETSc.Mat | None) -> None:
+    def update(self, operators: OperatorSum, local: PETSc.Mat | None) -> None:
         """Take new terms."""
         with Scratch() as scratch:
-            (factor, first), *others = mixture
+            (factor, first), *others = operators
             fine, coarse = scratch(first.sparse_approximation.copy()), None
             fine.scale(factor)
             for factor, other in others:
@@ -74,7 +74,7 @@ class SmoothedMultilevel(Owner):
                 smoother.getPC().setUp()
                 smoother.setUpOnBlocks()
                 smoother.setUp()
-            self._levels.update(mixture, coarse, _DONE)
+            self._levels.update(operators, coarse, _DONE)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the preconditioner times ``x``."""

@@ -15,9 +15,11 @@ from dolfinx_gofd.mesh.spaces import ProductSpace
 _UPWINDING = 0.05
 
 
-def add_coupling(P: PETSc.Mat, coupling: NonlocalBlock, A: PETSc.Mat, space: ProductSpace) -> None:
+def add_nonlocal_block(
+    P: PETSc.Mat, block: NonlocalBlock, A: PETSc.Mat, space: ProductSpace
+) -> None:
     """Add a coupling to ``P``, with ``A`` in place of its operator. Collective."""
-    sides, dofs = (coupling.test, coupling.trial), coupling.scheme.dofs
+    sides, dofs = (block.test, block.trial), block.scheme.dofs
     diagonal = np.arange(dofs.owned)
     mixes = any(not np.array_equal(side.matrix.indices, diagonal) for side in sides)
     with Scratch() as scratch:
@@ -26,7 +28,7 @@ def add_coupling(P: PETSc.Mat, coupling: NonlocalBlock, A: PETSc.Mat, space: Pro
             term = scratch(scratch(test.transpose(PETSc.Mat())).matMult(scratch(A.matMult(trial))))
         else:
             linalg.scale_matrix(term := scratch(A.copy()), *(side.matrix.data for side in sides))
-        linalg.add_matrix(P, coupling.scale, term)
+        linalg.add_matrix(P, block.scale, term)
 
 
 def create_upwinded(local: PETSc.Mat) -> PETSc.Mat:

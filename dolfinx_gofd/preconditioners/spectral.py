@@ -16,7 +16,7 @@ from dolfinx_gofd._util import linalg
 from dolfinx_gofd.kernels.rational import fit_weights
 from dolfinx_gofd.laplacian.shifted import ShiftedSolver
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.preconditioners.multilevel import Mixture
+from dolfinx_gofd.preconditioners.multilevel import OperatorSum
 
 # The weights are fitted for values of c that change the lowest mode by this factor.
 _RATIO = 1.5
@@ -54,10 +54,12 @@ class RationalInverse:
         self._dofs, self._free, self._diagonals = dofs, ~fixed, diagonals
         self._masses, self._solves, self._points = masses, solves, points
 
-    def update(self, mixture: Mixture, local: PETSc.Mat | None) -> None:
+    def update(self, operators: OperatorSum, local: PETSc.Mat | None) -> None:
         """Fit the weights for new terms."""
         reaction, diffusion = self._measure(local)
-        values = sum((c * x.response(self._points) for c, x in mixture), diffusion * self._points)
+        values = sum(
+            (c * x.evaluate_symbol(self._points) for c, x in operators), diffusion * self._points
+        )
         values = np.maximum.accumulate(values)  # No sum of these solves could rise.
         # The constants may have no energy at all, and an explicit term none anywhere.
         values = values + 1e-3 * (values[1] or self._dofs.largest(reaction) or 1)

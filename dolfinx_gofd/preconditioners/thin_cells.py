@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_gofd._util import linalg
 from dolfinx_gofd._util.ownership import Owner, destroy_all
-from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, Mixture
+from dolfinx_gofd.preconditioners.multilevel import AdditiveMultilevel, OperatorSum
 from dolfinx_gofd.schemes.gofd.stabilisation import Stabilisation
 
 # The levels correct these vertices too.
@@ -59,9 +59,9 @@ class ThinCells(Owner):
         self._work, self._image = map(self._own, grid_mass.createVecs())
         self._share = np.zeros(len(thin))
 
-    def update(self, mixture: Mixture, local: PETSc.Mat | None) -> None:
+    def update(self, operators: OperatorSum, local: PETSc.Mat | None) -> None:
         """Factorise for new terms. Where the local term is the stiffer, Π fades to the identity."""
-        coefficient = mixture[0][0]
+        coefficient = operators[0][0]
         strength = coefficient * self._stabilisation.strength[self._rows]
         extra = 0 * strength if local is None else np.abs(linalg.diagonal_of(local))[self._rows]
         self._share[self._rows] = strength / np.maximum(strength + extra, 1e-300)
@@ -71,7 +71,7 @@ class ThinCells(Owner):
         self._pc.reset()
         self._pc.setOperators(G)
         G.destroy()
-        self._levels.update(mixture, local)
+        self._levels.update(operators, local)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set ``y`` to the preconditioner times ``x``. Π is 1 - F at the thin cells' vertices."""

@@ -23,7 +23,7 @@ from dolfinx_gofd.schemes.weight import Weight
 
 type Source = complex | fem.Constant | Callable | fem.Function | ufl.core.expr.Expr
 # An operator's symbol, as a function of |ξ|².
-type Response = Callable[[np.ndarray], np.ndarray]
+type SymbolFunction = Callable[[np.ndarray], np.ndarray]
 # Collective functions that assemble a term from the current values of its data.
 type Load = Callable[[], np.ndarray]
 type Assembler = Callable[[], PETSc.Mat]
@@ -42,7 +42,7 @@ class Scheme(Owner, ABC):
         boundary: Whether each dof has the value of the exterior data.
         fixed: Whether it is, moreover, no unknown.
         is_symmetric: Whether ``product`` is.
-        traits: What ``response`` depends on, at the dofs of degree one.
+        local_parameters: What the symbol depends on beside |ξ|², at the dofs of degree one.
         parts: If ``product`` may annihilate constants, the number of each dof's part of the domain.
             Each part has a constant of its own.
         weight: The factor between the unknowns and the solution, or None.
@@ -58,7 +58,7 @@ class Scheme(Owner, ABC):
     def __init__(self, V: fem.FunctionSpace, cells: Cells, s: float) -> None:
         super().__init__()
         self.V, self.cells, self.comm, self.s = V, cells, cells.comm, s
-        self.traits: dict[str, np.ndarray] = {}
+        self.local_parameters: dict[str, np.ndarray] = {}
         self._geometry = V.mesh.geometry.x.copy()
         collect_garbage(self.comm)
 
@@ -81,8 +81,11 @@ class Scheme(Owner, ABC):
         return linalg.diagonal_of(self.sparse_approximation).real
 
     @abstractmethod
-    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
-        """The discrete operator's symbol at values of |ξ|², and perhaps of its ``traits``."""
+    def evaluate_symbol(self, squares: np.ndarray, **local_parameters: np.ndarray) -> np.ndarray:
+        """Return the discrete operator's symbol at the values ``squares`` of |ξ|².
+
+        Each of the ``local_parameters`` that is given has a value for each of those.
+        """
 
     @abstractmethod
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
@@ -122,7 +125,7 @@ class Scheme(Owner, ABC):
         """Return the integral of each owned basis function, its weight included."""
         return integrate_basis(self.dofs)
 
-    def create_spectral(self, form: ufl.Form) -> Assembler | None:
+    def create_eigen_mass(self, form: ufl.Form) -> Assembler | None:
         """A form without derivatives for eigenvalue problems, or None if it is an ordinary one."""
         return None
 

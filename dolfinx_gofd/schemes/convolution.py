@@ -128,7 +128,7 @@ class ConvolutionScheme(Scheme):
         return self.kernel.size * self.dofs.sum_at(self.dofs.of_cells, shares)[: self.dofs.owned]
 
     @override
-    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
+    def evaluate_symbol(self, squares: np.ndarray, **local_parameters: np.ndarray) -> np.ndarray:
         return self.kernel.size / (1 + squares * min(self.kernel.length, 1e100) ** 2)
 
     @override

@@ -38,12 +38,12 @@ class OverlayScheme(Scheme):
 
     Attributes:
         grid: The overlay grid.
-        symbol: The Toeplitz matrix on the grid.
+        grid_symbol: The symbol of the Toeplitz matrix on the grid.
         spacing_argument: The ``spacing`` that gives the same grids for any other order.
     """
 
     grid: Grid
-    symbol: Symbol
+    grid_symbol: Symbol
     spacing_argument: str | float
 
     def __init__(
@@ -81,4 +81,4 @@ class OverlayScheme(Scheme):
     def _convolution(self) -> Toeplitz:
         with timer("symbol"):
             shape = self.grid.shape
-            return Toeplitz(self.symbol, shape, self.comm, self.distributed, self.threads)
+            return Toeplitz(self.grid_symbol, shape, self.comm, self.distributed, self.threads)

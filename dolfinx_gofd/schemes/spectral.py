@@ -115,10 +115,10 @@ class SpectralScheme(Scheme):
     def diagonal(self) -> np.ndarray:
         """To within a small factor: each exact entry would take a product."""
         stiffness, mass = self.diagonals
-        return mass * self.response(stiffness / mass)
+        return mass * self.evaluate_symbol(stiffness / mass)
 
     @override
-    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
+    def evaluate_symbol(self, squares: np.ndarray, **local_parameters: np.ndarray) -> np.ndarray:
         return (self.shift + squares) ** self.s
 
     @override
@@ -127,7 +127,7 @@ class SpectralScheme(Scheme):
         # The tangent to the power, at an eigenvalue on the scale of a few cells.
         touching = np.divide(*self.diagonals) / 10
         slopes = self.s * (self.shift + touching) ** (self.s - 1)
-        surrogate, offsets = self._K.copy(), self.response(touching) - slopes * touching
+        surrogate, offsets = self._K.copy(), self.evaluate_symbol(touching) - slopes * touching
         linalg.scale_matrix(surrogate, slopes**0.5, slopes**0.5)
         with Scratch() as scratch:
             linalg.scale_matrix(mass := scratch(self._M.copy()), offsets**0.5, offsets**0.5)

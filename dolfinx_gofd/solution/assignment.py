@@ -73,9 +73,9 @@ def project(layer: WeightedFunction, entries: Entries) -> State:
         if weight:
             rows = components.rows(c, weight.dofs)
             require_finite(components.comm, "The value", values[rows])
-            rest = weight.extend(values[rows])
-            factor[rows] = _project(weight, own[0], rest)
-            values[rows] = rest + weight.nodal * factor[rows]
+            lifting = weight.extend(values[rows])
+            factor[rows] = _project(weight, own[0], lifting)
+            values[rows] = lifting + weight.nodal * factor[rows]
     return State(values[: components.owned], factor[: components.owned])
 
 

@@ -116,7 +116,7 @@ class Solution(fem.Function):
             refresh(self.function_space.mesh)
         columns = []
         for space, weight in zip(layer.components.spaces, layer.weights, strict=True):
-            rest, factor = (
+            lifting, factor = (
                 fem.Function(space, part.x).eval(x, cells, None, *args, **kw)
                 for part in layer.parts
             )
@@ -125,8 +125,8 @@ class Solution(fem.Function):
                 # A power of its rounding would be far from zero.
                 largest = abs(weight.torsion.x.array).max(initial=0)
                 root *= root > 10 * np.finfo(root.dtype).eps * largest
-                rest += root**weight.s * factor
-            columns.append(rest)
+                lifting += root**weight.s * factor
+            columns.append(lifting)
         return _deliver(np.concatenate(columns, axis=-1), u)
 
     @override

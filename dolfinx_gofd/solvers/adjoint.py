@@ -67,7 +67,7 @@ class Adjoint:
         self._restore()
         self._functional = self._compile(self._J, equation)
         self._by_values, by_factor = self._by_state(self._functional)
-        slope = unknown.pull_back(self._by_values, by_factor)
+        slope = unknown.states_transposed(self._by_values, by_factor)
         jacobian = transposed = equation.derivative.jacobian()
         linear = solved.linear
         with Scratch() as scratch:
@@ -109,12 +109,12 @@ class Adjoint:
         )
         values, by_factor = by_J - by_F
         by_held = self._reactions / equation.unknown.scale
-        pull_back = partial(equation.conditions.pull_back, by_held, lambda: self._by_rest)
+        pull_back = partial(equation.conditions.pull_back, by_held, lambda: self._by_lifting)
         values += pull_back(variable)
         if layer:
-            through_rest = pull_back(variable._replace(terminal=layer.parts[0]))
-            values += through_rest
-            values += layer.extrapolate_transposed(by_factor - layer.nodal * through_rest)
+            through_lifting = pull_back(variable._replace(terminal=layer.parts[0]))
+            values += through_lifting
+            values += layer.extrapolate_transposed(by_factor - layer.nodal * through_lifting)
         if bounds := self._solved.bounds:
             by_bounds = self._solved.active * self._reactions
             values += bounds.pull_back(equation, self._x, by_bounds, variable)
@@ -128,7 +128,7 @@ class Adjoint:
         )
 
     @cached_property
-    def _by_rest(self) -> np.ndarray:
+    def _by_lifting(self) -> np.ndarray:
         """The derivatives of J - F(u; λ) by the nodal values of u, with its factor held."""
         return self._by_values - self._by_state(self._tested)[0]
 
@@ -159,7 +159,9 @@ class Adjoint:
             ) as new,
         ):
             J = self._J.exchange(op, other)
-            for before, after in zip(old.unknown.layers, new.unknown.layers, strict=True):
+            for before, after in zip(
+                old.unknown.weighted_functions, new.unknown.weighted_functions, strict=True
+            ):
                 J = J.substitute(before.replacements(after))
             functional = self._compile(J, new)
             new.prepare()

@@ -47,7 +47,7 @@ class Bounds:
         for values, side, sign in zip(nodal, self._sides, signs, strict=True):
             layers = (weighted_state(x) if isinstance(x, Solution) else None for x in side)
             states = [layer.state if layer else None for layer in layers]
-            known = equation.given, equation.rest
+            known = equation.given, equation.lifting
             limits.append(equation.conditions.convert_bound(values, states, sign, *known))
         return limits
 

@@ -111,7 +111,7 @@ class EigenProblem(Owner):
         return values, functions
 
     def _create_mode(self, number: int, x: np.ndarray) -> Destination:
-        unknown, (like,) = self._pencil.unknown, self._pencil.unknown.layers
+        unknown, (like,) = self._pencil.unknown, self._pencil.unknown.weighted_functions
         mode = Destination(create_function(like.components.W, f"mode_{number}"), like)
         mode.write(*unknown.states(x))
         return mode

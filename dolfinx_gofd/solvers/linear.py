@@ -115,7 +115,7 @@ class LinearSolver(Owner):
             held: A mask of further constrained dofs.
             properties: Those of the matrix that the solver will see, if the caller knows better.
         """
-        if jacobian.local is None and not any(block.scale for block in jacobian.couplings):
+        if jacobian.local is None and not any(block.scale for block in jacobian.nonlocal_blocks):
             raise ValueError(
                 "There is nothing to solve: the coefficient of the fractional term is zero, "
                 "or the form does not depend on the solution."

@@ -134,7 +134,9 @@ class NewtonSolver(Owner):
         """Return the residual at the unknowns ``x``, which is ``x`` itself in constrained rows."""
         equation = self.equation
         equation.set(equation.constraints.fill(x, equation.given))
-        for function, unknown in zip(self._functions, equation.unknown.layers, strict=True):
+        for function, unknown in zip(
+            self._functions, equation.unknown.weighted_functions, strict=True
+        ):
             assign(function, unknown.state.values)
         # SNES starts where the caller has just evaluated, and the caller goes on where SNES ends.
         if self._last_evaluation is None or equation.space.anywhere(x != self._last_evaluation[0]):
@@ -160,7 +162,7 @@ class NewtonSolver(Owner):
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """Return the size of the whole solution, given values included, in the unknowns' units."""
         equation = self.equation
-        return abs(x) + abs(equation.given) + abs(equation.rest) / equation.unknown.scale
+        return abs(x) + abs(equation.given) + abs(equation.lifting) / equation.unknown.scale
 
     def warn_of_fixed_steps(self) -> None:
         """Log, once, that a number of steps which the user has fixed was not enough."""

@@ -30,7 +30,7 @@ class NullSpace:
             if scheme is None or scheme.parts is None:
                 continue
             # Of several operators, that with the longest jumps joins the most parts.
-            others = [c.scheme.parts for c in jacobian.couplings if c.tested == component]
+            others = [c.scheme.parts for c in jacobian.nonlocal_blocks if c.tested == component]
             parts = min([p for p in (scheme.parts, *others) if p is not None], key=space.largest)
             rows, one = space.rows(component, scheme.dofs), np.zeros(space.owned)
             one[rows], self._parts[rows] = 1, self._count + parts

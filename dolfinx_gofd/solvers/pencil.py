@@ -67,7 +67,7 @@ class Pencil(Owner):
         if self._scheme.is_compact:
             self._scheme = self.unknown.bases.leading[0] or self._scheme
         self._forms = mass.local, extra.local
-        self._layers: dict | None = None
+        self._compiled_for: dict | None = None
         self._linear = self._own(LinearSolver(equation, preconditioner, options))
 
         self._free = free = equation.constraints.free
@@ -90,13 +90,13 @@ class Pencil(Owner):
     def update(self) -> None:
         """Assemble for the current values in the forms."""
         self._equation.prepare()
-        if self._layers is not (layers := self._equation.coefficients.weighted):
+        if self._compiled_for is not (layers := self._equation.coefficients.weighted):
             self._mass, self._local = map(self._split, "ma", self._forms)
             m = self._forms[0]
             self.assemble_nodal_mass = self._compile(
                 substitute(m, self._equation.coefficients.expressions(m))
             )
-            self._layers = layers
+            self._compiled_for = layers
         jacobian, free, comm = self._equation.jacobian(), self._free, self.space.comm
         with Scratch() as scratch:
             (M, rest), (potential, local) = (
@@ -106,7 +106,7 @@ class Pencil(Owner):
             linalg.add_matrix(local, 1, potential)
             masses = diagonal_of(M).real[free]
             if not all(
-                replace(jacobian, couplings=(), local=M).classify(free)
+                replace(jacobian, nonlocal_blocks=(), local=M).classify(free)
             ) or self.space.anywhere(masses <= 0):
                 raise ValueError("m must be real, symmetric and positive on the whole domain.")
             # Before the shift, since what that leaves of a potential may be mere rounding.
@@ -119,7 +119,7 @@ class Pencil(Owner):
             ratios = diagonal_of(potential).real[free] / masses
             self._least_potential = comm.allreduce(ratios.min(initial=np.inf), MPI.MIN)
             # A relative tolerance cannot be met at the eigenvalue zero of the constants. A
-            # smoothing operator may be negative, and as large as a few of its units.
+            # compact operator may be negative, and as large as a few of its units.
             extension = 4 if self._scheme.is_compact else self._scheme.parts is not None
             self._shift = extension * self._unit - self._least_potential
             linalg.add_matrix(local, self._shift, M)
@@ -175,7 +175,7 @@ class Pencil(Owner):
         if potential.empty():
             return [zero, self._compile(self._weigh(form))]
         return [
-            self._scheme.create_spectral(
+            self._scheme.create_eigen_mass(
                 ufl.replace(potential, self._equation.coefficients.expressions(potential))
             )
             or self._compile(self._weigh(potential)),
@@ -192,7 +192,7 @@ class Pencil(Owner):
         """The size of the low eigenvalues."""
         scheme, total = self._scheme, self.space.comm.allreduce(masses.sum())
         length = np.ptp(scheme.cells.bounds(scheme.dofs.points), axis=0).max()
-        return float(scheme.response(np.array(length**-2))) * scheme.cells.volume / total
+        return float(scheme.evaluate_symbol(np.array(length**-2))) * scheme.cells.volume / total
 
 
 def _on_free(

@@ -66,7 +66,7 @@ class BaseProblem(Owner):
         self._functions = list(functions)
         self._bounds = bounds
         equation.require_whole_data()
-        pairs = zip(functions, equation.unknown.layers, strict=True)
+        pairs = zip(functions, equation.unknown.weighted_functions, strict=True)
         self._destinations = [Destination(u, unknown) for u, unknown in pairs]
         # The unknowns of the last solution, and whether each of them rests on a bound.
         self._solution: np.ndarray | None = None
@@ -112,7 +112,7 @@ class BaseProblem(Owner):
         x = self._solve_by_newton(self._newton) if self._newton else self._solve_by_krylov()
 
         self._solution = equation.constraints.fill(x, equation.given)
-        states = equation.unknown.states(self._solution, equation.rest)
+        states = equation.unknown.states(self._solution, equation.lifting)
         for destination, state in zip(self._destinations, states, strict=True):
             destination.write(state)
         equation.advise()
@@ -150,7 +150,7 @@ class BaseProblem(Owner):
         states = [destination.read() for destination in self._destinations]
         for state in states:
             require_finite(equation.comm, "The initial guess u", state.values)
-        return equation.constraints.fill(equation.unknown.read(states, equation.rest))
+        return equation.constraints.fill(equation.unknown.read(states, equation.lifting))
 
     def _as_given(self, blocks: list) -> Any:
         """Return an item for each block as a list, or alone if the user gave a single Function."""

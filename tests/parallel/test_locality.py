@@ -107,7 +107,7 @@ def test_a_rank_holds_only_the_boundary_near_its_cells():
     msh = mesh.create_rectangle(WORLD, [(0, 0), (32, 1)], (640, 20))
     op = gofd.FractionalLaplacian(lagrange(msh, 1), 0.5, scheme="galerkin", fft="distributed")
     x = np.column_stack([np.linspace(-15.9, 15.9, 400), np.full(400, 0.49)])
-    found = scheme_of(op).profile.tree.find(x, 0.1).found
+    found = scheme_of(op).wall_distance.tree.find(x, 0.1).found
     assert found.mean() < 1.3 / WORLD.size and WORLD.allreduce(1 * found).all()
 
 

@@ -172,16 +172,18 @@ class GalerkinScheme(OverlayScheme):
         return total
 
     @override
-    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
-        return self.hierarchy.response(squares, **traits)
+    def evaluate_symbol(self, squares: np.ndarray, **local_parameters: np.ndarray) -> np.ndarray:
+        return self.hierarchy.evaluate_symbol(squares, **local_parameters)
 
     @override
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         require_alive(self)
         with timer("surrogate"):
-            response = partial(self.response, levels=self.cell_levels)
+            evaluate_symbol = partial(self.evaluate_symbol, levels=self.cell_levels)
             diffusivity = self.hierarchy.diffusivity(self.cell_levels)
-            matrix = approximate_far_part(self.dofs, self.wall_distance, response, diffusivity)
+            matrix = approximate_far_part(
+                self.dofs, self.wall_distance, evaluate_symbol, diffusivity
+            )
             matrix.axpy(1, self._near, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return matrix
 
@@ -294,61 +296,85 @@ class GalerkinScheme(OverlayScheme):
         return sum((level.cutoff**2 for level in self.levels), np.zeros(len(self.dofs.numbers)))
 
     def _assemble(self) -> None:
-        """Compute what depends on the order: the bands' spectra, and the sparse part."""
-        self.symbol = partial(
-            self.hierarchy.splits[0].splitting.symbol, spline_order(self.dofs.degree)
-        )
+        """Compute what depends on the order: the symbols on the grids, and the sparse part."""
+        splits = self.hierarchy.splits
+        self.grid_symbol = partial(splits[0].splitting.symbol, spline_order(self.dofs.degree))
         with timer("tiles"):
             self._spectra = self._tiles.transform([band.spectrum for band in self.hierarchy.bands])
         with timer("near form"):
-            matrices, restrict = MatrixSum(self.dofs), Constraints(self.fixed).restrict
-            for level, split in enumerate(self.hierarchy.splits):
-                if (chosen := self.cell_levels == level).any():
+            constraints = Constraints(self.fixed)
+            matrices = MatrixSum(self.dofs)
+            for level, split in enumerate(splits):
+                chosen = self.cell_levels == level
+                if chosen.any():
                     add_near_form(matrices, self.wall_distance, chosen, split)
-            self._local = self._near = self._own(restrict(matrices.assemble()))
+            self._near = self._own(constraints.restrict(matrices.assemble()))
+            self._local = self._near
             if self.levels or self.kernel.regional:
-                self._local = self._own(restrict(self._complete(matrices)))
+                self._local = self._own(constraints.restrict(self._add_corrections(matrices)))
 
-    def _complete(self, matrices: MatrixSum) -> PETSc.Mat:
-        """The near parts with their seams, and with the regional operator's escape rate."""
-        dofs, grids, splits = self.dofs, self._local_grids, self.hierarchy.splits
-        z = dofs.with_ghosts(1.0 * ~self.fixed)
-        if (
-            self.wall_distance.s
-            and not self.weight
-            and dofs.anywhere(self.dof_levels < len(self.levels))
-        ):
-            z *= make_positive(dofs, self.laplacian.poisson.torsion) ** self.s
-        seams = [InterfaceCorrection(dofs, level, z) for level in self.levels]
-        for above, seam in enumerate(seams):
-            chosen = seam.level.cutoff[dofs.of_cells].any(axis=1) & (self.cell_levels <= above)
+    def _add_corrections(self, matrices: MatrixSum) -> PETSc.Mat:
+        """Return a new matrix: the near parts in ``matrices``, with two kinds of correction.
+
+        One makes the interface of each local grid exact for the boundary's profile. The other
+        takes from the regional operator the far jumps that leave the domain.
+        """
+        dofs = self.dofs
+        local_grids = self._local_grids
+        splits = self.hierarchy.splits
+        z = self._boundary_profile()
+        interfaces = [InterfaceCorrection(dofs, level, z) for level in self.levels]
+        for coarse, interface in enumerate(interfaces):
+            is_reached = interface.level.cutoff[dofs.of_cells].any(axis=1)
+            chosen = is_reached & (self.cell_levels <= coarse)
             add_near_form(
-                matrices, self.wall_distance, chosen, splits[above + 1], splits[above], seam
+                matrices, self.wall_distance, chosen, splits[coarse + 1], splits[coarse], interface
             )
 
-        whole, cut = (self._convolve_bands(grids.spread(z, x)) for x in (False, True))
+        of_profile = self._convolve_bands(local_grids.spread(z, cut=False))
+        of_cut_profile = self._convolve_bands(local_grids.spread(z, cut=True))
         if self.kernel.regional:
             rates = splits[0].scale * self.convolve(self._spreading.to_slab(z))
             subtract_escape(matrices, self._spreading, self._spreading.patch.fetch(rates))
-            for spreading, seam in zip(grids.spreadings, seams, strict=True):
-                subtract_escape(matrices, spreading, whole, seam)
-        sums = dofs.accumulate(grids.gather(whole, False, grids.gather(-cut, True, 0 * z)))
-        linalg.add_diagonal(matrix := matrices.assemble(), divide_by_profile(sums, z)[: dofs.owned])
+            for spreading, interface in zip(local_grids.spreadings, interfaces, strict=True):
+                subtract_escape(matrices, spreading, of_profile, interface)
+
+        # The bands' share of the diagonal c of the interface corrections.
+        sums = np.zeros_like(z)
+        local_grids.gather(-of_cut_profile, True, sums)
+        local_grids.gather(of_profile, False, sums)
+        diagonal = divide_by_profile(dofs.accumulate(sums), z)[: dofs.owned]
+        matrix = matrices.assemble()
+        linalg.add_diagonal(matrix, diagonal)
         return matrix
 
+    def _boundary_profile(self) -> np.ndarray:
+        """Return the ghosted unknowns of a function that rises from the boundary like dist^s."""
+        dofs = self.dofs
+        z = dofs.with_ghosts(1.0 * ~self.fixed)
+        # With a weight, or without a held boundary, constant unknowns are such a function.
+        is_constant = self.weight is not None or not self.wall_distance.s
+        if not is_constant and dofs.anywhere(self.dof_levels < len(self.levels)):
+            z *= make_positive(dofs, self.laplacian.poisson.torsion) ** self.s
+        return z
+
     def _spread(self, rule: WeightedRule) -> tuple[GridSpreading, LocalSpreading]:
-        dofs, origin = self.dofs, self.cells.in_plane(self.grid.origin)
+        """Return the spreading by a quadrature ``rule`` onto the base grid, and the local grids."""
+        origin = self.cells.in_plane(self.grid.origin)
         with timer("spreading"):
-            base = GridSpreading(dofs, self.grid, rule)
-            return base, LocalSpreading(dofs, origin, self.levels, rule)
+            base = GridSpreading(self.dofs, self.grid, rule)
+            return base, LocalSpreading(self.dofs, origin, self.levels, rule)
 
     def _convolve_bands(self, on_runs: np.ndarray) -> np.ndarray:
+        """Return the product of each local grid's band with values on this rank's points of it."""
         with timer("tile product"):
             return self._tiles.convolve(self._tiles.collect(on_runs), self._spectra)
 
     def _far_product(self, unknowns: np.ndarray) -> np.ndarray:
-        values, grids = self.dofs.with_ghosts(unknowns), self._local_grids
+        """Return the product of the far parts, on all grids, with real, owned unknowns."""
+        values = self.dofs.with_ghosts(unknowns)
         on_base = self.convolve(self._spreading.to_slab(values))
         result = self.hierarchy.splits[0].scale * self._spreading.from_slab(on_base)
-        grids.gather(self._convolve_bands(grids.spread(values, True)), True, result)
+        on_local_grids = self._convolve_bands(self._local_grids.spread(values, cut=True))
+        self._local_grids.gather(on_local_grids, True, result)
         return self.dofs.accumulate(result)[: self.dofs.owned]

@@ -87,10 +87,10 @@ class GridHierarchy:
         """The near part's coefficient."""
         return np.interp(levels, range(len(self.splits)), [x.diffusivity for x in self.splits])
 
-    def response(self, squares: np.ndarray, levels: np.ndarray | None = None) -> np.ndarray:
+    def evaluate_symbol(self, squares: np.ndarray, levels: np.ndarray | None = None) -> np.ndarray:
         """About the operator's symbol at values of |ξ|², by default with all levels."""
         base, levels = self.splits[0], np.array(len(self.bands)) if levels is None else levels
         total = base.unit * base.splitting.far_symbol(squares * base.spacing**2)
         for above, band in enumerate(self.bands):
-            total = total + np.clip(levels - above, 0, 1) * band.response(squares)
+            total = total + np.clip(levels - above, 0, 1) * band.evaluate_symbol(squares)
         return total + self.diffusivity(levels) * squares

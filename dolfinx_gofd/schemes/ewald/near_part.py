@@ -16,7 +16,7 @@ from dolfinx_gofd.kernels.bands import ScaledSplitting
 from dolfinx_gofd.mesh.assembly import Adjustment, MatrixSum, diffusion
 from dolfinx_gofd.mesh.batches import Batch
 from dolfinx_gofd.mesh.dofs import Dofs
-from dolfinx_gofd.schemes.base import Response
+from dolfinx_gofd.schemes.base import SymbolFunction
 from dolfinx_gofd.schemes.ewald.wall_distance import WallDistance
 
 _TINY = 1e-30
@@ -67,21 +67,24 @@ def add_near_form(
 
 
 def approximate_far_part(
-    dofs: Dofs, wall_distance: WallDistance, response: Response, diffusivity: np.ndarray | float
+    dofs: Dofs,
+    wall_distance: WallDistance,
+    evaluate_symbol: SymbolFunction,
+    diffusivity: np.ndarray | float,
 ) -> PETSc.Mat:
     """Diffusion and reaction which, with the near part, match the operator at each cell's scale.
 
     Args:
         dofs: The dofs.
         wall_distance: The distance to the boundary, with the weight.
-        response: The whole operator's symbol in each cell, as a function of |ξ|².
+        evaluate_symbol: The whole operator's symbol in each cell, as a function of |ξ|².
         diffusivity: The near part's share of its slope.
     """
     cells, matrices = dofs.cells, MatrixSum(dofs)
     # About the least ξ² that the next coarser level cannot represent.
     square = 9 * dofs.degree / (cells.heights * cells.diameters)
-    value = response(square)
-    slope = np.maximum((response(1.5 * square) - value) / (0.5 * square) - diffusivity, 0)
+    value = evaluate_symbol(square)
+    slope = np.maximum((evaluate_symbol(1.5 * square) - value) / (0.5 * square) - diffusivity, 0)
     reaction = np.maximum(value - (slope + diffusivity) * square, 0)
     for batch in wall_distance.batches(2 * dofs.degree, 0.0, matrices.most_points):
         density = batch.measure * wall_distance.weight(batch) ** 2

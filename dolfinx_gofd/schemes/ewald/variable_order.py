@@ -82,10 +82,12 @@ class VariableOrderScheme(OverlayScheme):
         return self.combine(part.diagonal for part in self.schemes)
 
     @override
-    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
-        if (orders := traits.pop("orders", None)) is None or len(self.schemes) == 1:
-            return self.mean_scheme.response(squares, **traits)
-        logs = np.log([part.response(squares, **traits) + 1e-300 for part in self.schemes])
+    def evaluate_symbol(self, squares: np.ndarray, **local_parameters: np.ndarray) -> np.ndarray:
+        if (orders := local_parameters.pop("orders", None)) is None or len(self.schemes) == 1:
+            return self.mean_scheme.evaluate_symbol(squares, **local_parameters)
+        logs = np.log(
+            [part.evaluate_symbol(squares, **local_parameters) + 1e-300 for part in self.schemes]
+        )
         above = np.searchsorted(self._points, orders).clip(1, len(logs) - 1)
         low, high = (np.take_along_axis(logs, i[None], axis=0)[0] for i in (above - 1, above))
         return np.exp(
@@ -97,8 +99,10 @@ class VariableOrderScheme(OverlayScheme):
     def create_surrogate(self, pattern: str) -> PETSc.Mat:
         orders = self.dofs.with_ghosts(self.orders)[self.dofs.of_cells].mean(axis=1)
         profile = replace(self.mean_scheme.wall_distance, s=0.0)
-        response = partial(self.response, orders=orders, levels=self.mean_scheme.cell_levels)
-        return approximate_far_part(self.dofs, profile, response, 0.0)
+        evaluate_symbol = partial(
+            self.evaluate_symbol, orders=orders, levels=self.mean_scheme.cell_levels
+        )
+        return approximate_far_part(self.dofs, profile, evaluate_symbol, 0.0)
 
     @override
     def create_transfer(self) -> PETSc.Mat:

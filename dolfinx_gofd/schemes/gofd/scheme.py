@@ -65,7 +65,7 @@ class GoFDScheme(OverlayScheme):
         distributed: bool,
     ) -> None:
         super().__init__(V, cells := cells.straightened(), kernel, distributed)
-        self.symbol = kernel.lattice_symbol
+        self.grid_symbol = kernel.lattice_symbol
         with timer("mesh geometry"):
             self.dofs = simplices = Simplices(V, cells)
             boundary = cut_boundary(cells)
@@ -172,7 +172,7 @@ class GoFDScheme(OverlayScheme):
         return (simplices.stiffness**s * simplices.mass ** (1 - s))[: simplices.owned]
 
     @override
-    def response(self, squares: np.ndarray, **traits: np.ndarray) -> np.ndarray:
+    def evaluate_symbol(self, squares: np.ndarray, **local_parameters: np.ndarray) -> np.ndarray:
         return squares**self.s
 
     @override
@@ -227,7 +227,7 @@ class GoFDScheme(OverlayScheme):
         self.is_advice_due = False
 
     @override
-    def create_spectral(self, form: ufl.Form) -> Assembler:
+    def create_eigen_mass(self, form: ufl.Form) -> Assembler:
         if form.arguments()[0].ufl_shape:
             raise ValueError('Eigenvalues on a vector space need scheme="galerkin" or "corrected".')
         quadrature, s = self.quadrature, self.kernel.s
