@@ -119,7 +119,7 @@ class Scheme(Owner, ABC):
     @property
     def rule(self) -> WeightedRule:
         """The quadrature for the basis functions, with their weight if they have one."""
-        return self.weight.rule if self.weight else unweighted_rule(self.cells)
+        return unweighted_rule(self.cells)
 
     def integrate_basis(self) -> np.ndarray:
         """Return the integral of each owned basis function, its weight included."""

@@ -13,7 +13,11 @@ from dolfinx_gofd._util.reporting import timer
 from dolfinx_gofd.laplacian.poisson import Poisson
 from dolfinx_gofd.mesh.dofs import Dofs, create_dofs
 from dolfinx_gofd.schemes.ewald.galerkin import GalerkinScheme
-from dolfinx_gofd.schemes.ewald.wall_distance import hollow_cells, make_positive
+from dolfinx_gofd.schemes.ewald.wall_distance import (
+    create_distance_dofs,
+    hollow_cells,
+    make_positive,
+)
 from dolfinx_gofd.schemes.weight import Weight
 
 # Beside a basis of degree one, ρ takes a higher degree, which lowers the error at corners several
@@ -49,9 +53,7 @@ def _choose_torsion_space(dofs: Dofs) -> Dofs:
             if count <= _CHEAP_DOFS.get((cells.dim, higher), 0):
                 degree = higher
 
-    # From degree three on, ρ needs evenly spaced nodes.
-    is_own_space = degree == dofs.degree and degree < 3
-    chosen = dofs if is_own_space else create_dofs(cells, degree)
+    chosen = create_distance_dofs(dofs, degree)
     while _vanishing_volume(chosen) > _NEGLIGIBLE_SHARE * cells.volume:
         chosen = create_dofs(cells, chosen.degree + 1)
     return chosen

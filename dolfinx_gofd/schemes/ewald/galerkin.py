@@ -31,7 +31,7 @@ from dolfinx_gofd.mesh.assembly import MatrixSum
 from dolfinx_gofd.mesh.batches import WeightedRule, unweighted_rule
 from dolfinx_gofd.mesh.boundary import cut_boundary
 from dolfinx_gofd.mesh.cells import Cells
-from dolfinx_gofd.mesh.dofs import Constraints, Dofs, create_dofs
+from dolfinx_gofd.mesh.dofs import Constraints, Dofs
 from dolfinx_gofd.mesh.overlap import require_unfolded
 from dolfinx_gofd.mesh.parts import find_parts
 from dolfinx_gofd.mesh.projection import L2Projection
@@ -50,6 +50,7 @@ from dolfinx_gofd.schemes.ewald.near_part import (
 from dolfinx_gofd.schemes.ewald.wall_distance import (
     WallDistance,
     compute_depths,
+    create_distance_dofs,
     find_medial_cells,
     make_positive,
 )
@@ -119,9 +120,7 @@ class GalerkinScheme(OverlayScheme):
 
     def _choose_basis(self) -> None:
         """Set ``wall_distance``, and the dofs that are ``fixed``: those on the boundary."""
-        dofs = self.dofs
-        # From degree three on, the distance needs evenly spaced nodes.
-        distance_dofs = dofs if dofs.degree < 3 else create_dofs(self.cells, dofs.degree)
+        distance_dofs = create_distance_dofs(self.dofs, self.dofs.degree)
         self.wall_distance = self._measure_wall_distance(distance_dofs)
         self.fixed = self.boundary
 

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_gofd._util.mpi import errors_shared
 from dolfinx_gofd.mesh.batches import Batch, Points, create_batches
 from dolfinx_gofd.mesh.distance import BoundaryTree, create_tree
-from dolfinx_gofd.mesh.dofs import Dofs
+from dolfinx_gofd.mesh.dofs import Dofs, create_dofs
 from dolfinx_gofd.mesh.overlap import refuse_overlap
 from dolfinx_gofd.mesh.reference import to_bernstein
 
@@ -18,6 +18,16 @@ from dolfinx_gofd.mesh.reference import to_bernstein
 _LEAST_SHARE = 0.05
 # A distance has the slope one. An interpolant is no use where its square is off by this much.
 _BENT = 0.5
+
+
+def create_distance_dofs(dofs: Dofs, degree: int) -> Dofs:
+    """Return a space of a degree for δ and ρ: the basis's own ``dofs``, if they serve. Collective.
+
+    From degree three on they do not, since δ and ρ need evenly spaced nodes.
+    """
+    if degree == dofs.degree and degree < 3:
+        return dofs
+    return create_dofs(dofs.cells, degree)
 
 
 def hollow_cells(dofs: Dofs) -> np.ndarray:

@@ -207,6 +207,10 @@ class GoFDScheme(OverlayScheme):
         return values
 
     @override
+    def integrate_basis(self) -> np.ndarray:
+        return self.dofs.integrals
+
+    @override
     def create_source(self, f: Source, beside_form: bool) -> Load | None:
         if beside_form:
             return super().create_source(f, beside_form)
